@@ -1,0 +1,1 @@
+"""One module a command. Each imports its numerical code only when it runs."""

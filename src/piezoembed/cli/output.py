@@ -1,0 +1,37 @@
+"""Results on standard output: tables for people, JSON for programs."""
+
+import json
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+
+def print_json(result: Mapping[str, Any]) -> None:
+    print(json.dumps(result, indent=2, allow_nan=False))
+
+
+def print_facts(facts: Mapping[str, object]) -> None:
+    """Print aligned lines of a name and its value."""
+    width = max(map(len, facts), default=0)
+    for name, value in facts.items():
+        print(plain(f"{name:<{width}}  {value}"))
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a table whose cells are never wrapped, cut or read as markup."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for title in header:
+        table.add_column(Text(plain(title)), justify="right", no_wrap=True)
+    for row in rows:
+        table.add_row(*(Text(plain(str(cell))) for cell in row))
+    Console(file=sys.stdout, width=10_000).print(table)
+
+
+def plain(text: str) -> str:
+    """Text with its control characters spelled out, so that it cannot steer a terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)

@@ -1,0 +1,1 @@
+"""Sparse-plus-low-rank operators, scaling and factorizations."""

@@ -1,0 +1,33 @@
+"""A symmetric sparse matrix plus a symmetric term of low rank."""
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from piezoembed.arrays import Floats, Numbers, Sparse
+
+
+class SparsePlusLowRank(LinearOperator):  # type: ignore[misc]
+    """The operator ``sparse + basis @ core @ basis.T``, which is never formed."""
+
+    def __init__(self, sparse: Sparse, basis: Floats, core: Floats) -> None:
+        super().__init__(np.dtype(np.float64), sparse.shape)
+        self.sparse = sparse
+        self.basis = basis
+        self.core = core
+
+    def diagonal(self) -> Floats:
+        low_rank = np.einsum("ij,ij->i", self.basis @ self.core, self.basis)
+        return np.asarray(self.sparse.diagonal() + low_rank)
+
+    def _matmat(self, x: Numbers) -> Numbers:
+        product: Numbers = self.sparse @ x
+        if self.core.any():
+            product += self.basis @ (self.core @ (self.basis.T @ x))
+        return product
+
+    _matvec = _matmat
+
+    def _adjoint(self) -> "SparsePlusLowRank":
+        return self
+
+    _transpose = _adjoint

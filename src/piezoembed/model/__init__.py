@@ -1,0 +1,22 @@
+"""The immutable values that the rest of the package passes around."""
+
+from piezoembed.model.dofs import Component, DofMap
+from piezoembed.model.electrodes import Electrodes
+from piezoembed.model.geometry import Geometry
+from piezoembed.model.model import Model
+from piezoembed.model.modes import Modes, Residuals, to_eigenvalues, to_hz
+from piezoembed.model.update import Step, Update
+
+__all__ = [
+    "Component",
+    "DofMap",
+    "Electrodes",
+    "Geometry",
+    "Model",
+    "Modes",
+    "Residuals",
+    "Step",
+    "Update",
+    "to_eigenvalues",
+    "to_hz",
+]

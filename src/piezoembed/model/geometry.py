@@ -1,0 +1,45 @@
+"""Where a model's rows are in space."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from piezoembed.arrays import Floats, Ints, Sparse
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """The mesh behind an assembled model.
+
+    Attributes
+    ----------
+    points : (nodes, 3) array
+        Coordinates, in the model's unit of length.
+    labels : (nodes,) array
+        The user's node labels.
+    cells : mapping
+        Indices into `points` for each cell type, with meshio's names and node order.
+    expansion : sparse (4 * nodes, interior rows + all electrodes)
+        Row ``4 * i + k`` gives ux, uy, uz (global axes) or the potential of point i. It undoes
+        supports, ties and local axes.
+    total_mass : float
+        The mass of all cells, supported or not.
+    unit : str
+        The unit in which the user gives positions, such as "mm". Empty if it is not known.
+    unit_length : float
+        The length of that unit in the unit of `points`, such as 0.001.
+    """
+
+    points: Floats
+    labels: Ints
+    cells: Mapping[str, Ints]
+    expansion: Sparse
+    total_mass: float
+    unit: str = ""
+    unit_length: float = 1.0
+
+    @property
+    def extent(self) -> Floats:
+        """The sides of the bounding box, in the user's unit."""
+        return np.asarray(np.ptp(self.points, axis=0) / self.unit_length)

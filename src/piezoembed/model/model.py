@@ -1,0 +1,196 @@
+"""The finite-element model: K x = μ M x with named rows."""
+
+import copy as copying
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from piezoembed.arrays import Bools, Floats, Numbers, Sparse
+from piezoembed.errors import InputError, suggest
+from piezoembed.linalg.lowrank import SparsePlusLowRank
+from piezoembed.model import checks
+from piezoembed.model.dofs import Component, DofMap
+from piezoembed.model.electrodes import STATES, Electrodes
+from piezoembed.model.geometry import Geometry
+from piezoembed.model.update import Update
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Model:
+    """Sparse M and K, and beside them the low-rank term of an update, if there is one.
+
+    The rows are the unknowns of the present state of the electrodes: the interior rows, then
+    one for each floating electrode. Grounded electrodes are kept in `electrodes`.
+
+    Parameters
+    ----------
+    mass : sparse matrix
+        n × n, or Mu alone if the potentials come last.
+    stiffness : sparse matrix
+        n × n, with a negative diagonal in the potential rows.
+    dofs : DofMap, optional
+        Names for the rows. Its electrodes start out floating; see `with_electrodes`.
+    geometry : Geometry, optional
+        The mesh, for pictures and for finding nodes by position.
+    notes : sequence of str
+        Repairs and substitutions made on the way in.
+    copy : bool
+        False hands the matrices over: the caller must not change them afterwards.
+
+    Examples
+    --------
+    >>> Model(sp.eye_array(1), sp.csr_array([[2.0, 1.0], [1.0, -1.0]]))
+    <Model: 2 unknowns, 1 of them potentials>
+    """
+
+    sparse_mass: Sparse
+    sparse_stiffness: Sparse
+    dofs: DofMap
+    electrodes: Electrodes
+    geometry: Geometry | None
+    notes: tuple[str, ...]
+    update: Update | None
+
+    def __init__(
+        self,
+        mass: Any,
+        stiffness: Any,
+        dofs: DofMap | None = None,
+        *,
+        geometry: Geometry | None = None,
+        notes: Sequence[str] = (),
+        copy: bool = True,
+    ) -> None:
+        mass = checks.symmetric_matrix(mass, "mass", copy)
+        stiffness = checks.symmetric_matrix(stiffness, "stiffness", copy)
+        if dofs is None:
+            dofs = checks.infer_dofs(mass, stiffness)
+        checks.check_pair(mass, stiffness, dofs)
+        border = stiffness[dofs.interior :]
+        vars(self).update(
+            sparse_mass=checks.resized(mass, len(dofs)),
+            sparse_stiffness=stiffness,
+            dofs=dofs,
+            electrodes=Electrodes(
+                dofs.electrodes, border[:, : dofs.interior], border[:, dofs.interior :].toarray()
+            ),
+            geometry=geometry,
+            notes=tuple(notes),
+            update=None,
+        )
+
+    @property
+    def size(self) -> int:
+        """n, the number of unknowns."""
+        return len(self.dofs)
+
+    @property
+    def potentials(self) -> Bools:
+        """Which rows are electric potentials."""
+        return np.asarray(self.dofs.components == Component.POTENTIAL)
+
+    @cached_property
+    def massive(self) -> Bools:
+        """Which rows have mass."""
+        return checks.occupied_rows(self.sparse_mass)
+
+    @property
+    def states(self) -> dict[str, str]:
+        """Each electrode's state, "grounded" or "floating"."""
+        return {name: STATES[name in self.dofs.electrodes] for name in self.electrodes.names}
+
+    @cached_property
+    def basis(self) -> Floats:
+        """U, n × rank. It has no columns if the model is not updated."""
+        if self.update is None:
+            return np.zeros((self.size, 0))
+        floating = len(self.dofs.electrodes)
+        return np.pad(self.update.basis, ((0, floating), (0, 0))) if floating else self.update.basis
+
+    @property
+    def mass(self) -> SparsePlusLowRank:
+        """M as an n × n SciPy LinearOperator."""
+        core = self.update.steps[-1].mass_core if self.update else np.zeros((0, 0))
+        return SparsePlusLowRank(self.sparse_mass, self.basis, core)
+
+    @property
+    def stiffness(self) -> SparsePlusLowRank:
+        """K as an n × n SciPy LinearOperator."""
+        core = self.update.steps[-1].stiffness_core if self.update else np.zeros((0, 0))
+        return SparsePlusLowRank(self.sparse_stiffness, self.basis, core)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Equal for models with the same operators, such as a model and its saved copy."""
+        probe = np.random.default_rng(0).uniform(0.5, 1.5, self.size)
+        products = np.concatenate([self.mass @ probe, self.stiffness @ probe])
+        return hashlib.sha256(products.tobytes()).hexdigest()
+
+    def with_electrodes(self, states: Mapping[str, str] | None = None, /, **named: str) -> "Model":
+        """The same structure with other electrode states: ``with_electrodes(top="floating")``."""
+        wanted = self.states
+        for name, state in {**(states or {}), **named}.items():
+            self.electrodes.index(name)
+            if state not in STATES:
+                raise InputError(f"{state!r} is no state of an electrode; {suggest(state, STATES)}")
+            wanted[name] = state
+        floating = tuple(name for name, state in wanted.items() if state == "floating")
+        if floating == self.dofs.electrodes:
+            return self
+        interior = self.dofs.interior
+        return self._with(
+            sparse_mass=checks.resized(self.sparse_mass, interior + len(floating)),
+            sparse_stiffness=self.electrodes.border(
+                self.sparse_stiffness[:interior, :interior], floating
+            ),
+            dofs=self.dofs.with_electrodes(floating),
+        )
+
+    def with_floating(self, floating: Sequence[str]) -> "Model":
+        """The same structure with exactly these electrodes floating."""
+        grounded = dict.fromkeys(self.electrodes.names, "grounded")
+        return self.with_electrodes(grounded | dict.fromkeys(floating, "floating"))
+
+    def with_update(self, update: Update | None) -> "Model":
+        """The same sparse matrices with another low-rank term; None gives the original model."""
+        return self._with(update=update)
+
+    def electrode_column(self, name: str) -> tuple[Floats, float]:
+        """An electrode's column b of K over this model's rows, and its diagonal entry c."""
+        electrodes, index = self.electrodes, self.electrodes.index(name)
+        floating = [electrodes.index(other) for other in self.dofs.electrodes]
+        interior = electrodes.coupling[[index]].toarray().ravel()
+        column = np.concatenate([interior, electrodes.block[index, floating]])
+        return column, float(electrodes.block[index, index])
+
+    def expansion(self) -> Sparse:
+        """The geometry's expansion for this state: 4 values a node from n unknowns."""
+        if self.geometry is None:
+            raise InputError("this model came from matrices, so it has no mesh")
+        interior = self.dofs.interior
+        floating = [interior + self.electrodes.index(name) for name in self.dofs.electrodes]
+        return sp.csr_array(self.geometry.expansion[:, [*range(interior), *floating]])
+
+    def nodal_values(self, vectors: Numbers) -> Numbers:
+        """ux, uy, uz and the potential at each point of the mesh: (nodes, 4, …)."""
+        return np.asarray(self.expansion() @ vectors).reshape(-1, 4, *vectors.shape[1:])
+
+    def __repr__(self) -> str:
+        parts = [f"{self.size:,} unknowns, {self.potentials.sum():,} of them potentials"]
+        parts += [f"{name} {state}" for name, state in self.states.items()]
+        if self.update is not None:
+            parts.append(f"update of rank {self.update.basis.shape[1]}")
+        return f"<Model: {', '.join(parts)}>"
+
+    def _with(self, **changes: Any) -> "Model":
+        """A copy that skips the checks and forgets what was derived from the old fields."""
+        changed = copying.copy(self)
+        for name in vars(self).keys() - self.__dataclass_fields__.keys():
+            del vars(changed)[name]
+        vars(changed).update(changes)
+        return changed

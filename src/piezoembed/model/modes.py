@@ -1,0 +1,131 @@
+"""Eigenpairs of K x = μ M x."""
+
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from piezoembed.arrays import Bools, Floats, Ints, Numbers, frozen
+from piezoembed.errors import InputError
+
+
+def to_hz(eigenvalues: ArrayLike) -> Floats:
+    """√|μ| / 2π, with a minus sign where μ is real and negative."""
+    values = np.asarray(eigenvalues)
+    sign = np.where((values.imag == 0) & (values.real < 0), -1.0, 1.0)
+    return np.asarray(sign * np.sqrt(np.abs(values)) / (2 * np.pi))
+
+
+def to_eigenvalues(hz: ArrayLike) -> Floats:
+    """μ = (2πf)²."""
+    return np.asarray((2 * np.pi * np.asarray(hz, dtype=float)) ** 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """What the spillover bound needs to know of R = K X − M X Ω.
+
+    `gram` is Rᵀ(K + τM)⁻¹R, with a τ for which the reduced pencil is definite.
+    """
+
+    gram: Floats
+    tau: float
+
+    def __getitem__(self, chosen: Ints) -> "Residuals":
+        return Residuals(self.gram[np.ix_(chosen, chosen)], self.tau)
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """Eigenvalues μ = (2πf)² and shapes, one column each. Index it to choose some.
+
+    ``Modes(eigenvalues, shapes)`` takes eigenpairs computed elsewhere, in any scaling. The
+    other attributes are set by `solve_modes`, whose real shapes are mass-normalised.
+
+    Attributes
+    ----------
+    indices : array
+        Each mode's place in the model's whole spectrum, from 0; −1 where it is not known.
+    rigid : array
+        Which modes are rigid-body motions.
+    errors : array or None
+        Backward error of each eigenpair in the diagonally scaled system.
+    complete : bool or None
+        True if an inertia count confirmed that none was missed, None if there was no count.
+    backend, driver : str
+        The factorization and the iteration that found them.
+    """
+
+    eigenvalues: Numbers
+    shapes: Numbers
+    _: KW_ONLY
+    indices: Ints = field(default_factory=lambda: np.zeros(0, int))
+    rigid: Bools = field(default_factory=lambda: np.zeros(0, bool))
+    errors: Floats | None = None
+    complete: bool | None = None
+    backend: str = ""
+    driver: str = ""
+    residuals: Residuals | None = None
+    source: str = ""
+    """The fingerprint of the model that was solved."""
+
+    def __post_init__(self) -> None:
+        eigenvalues = np.atleast_1d(_finite(self.eigenvalues, "eigenvalues"))
+        shapes = _finite(self.shapes, "mode shapes")
+        if shapes.ndim == 1:
+            shapes = shapes[:, None]
+        if eigenvalues.ndim != 1 or shapes.ndim != 2 or shapes.shape[1] != len(eigenvalues):
+            raise InputError(
+                f"{eigenvalues.size} eigenvalues need a column of shapes each, "
+                f"but the shapes are {' × '.join(map(str, shapes.shape))}"
+            )
+        count = len(eigenvalues)
+        vars(self).update(
+            eigenvalues=eigenvalues,
+            shapes=shapes,
+            indices=frozen(self.indices if len(self.indices) else np.full(count, -1)),
+            rigid=frozen(self.rigid if len(self.rigid) else np.zeros(count, bool)),
+        )
+
+    @property
+    def hz(self) -> Floats:
+        """Natural frequencies; exactly 0 for rigid modes."""
+        return np.where(self.rigid, 0.0, to_hz(self.eigenvalues))
+
+    def __len__(self) -> int:
+        return len(self.eigenvalues)
+
+    def __getitem__(self, which: Any) -> "Modes":
+        try:
+            chosen = np.atleast_1d(np.arange(len(self))[which])
+        except IndexError:
+            raise _NoSuchModeError(
+                f"{which!r} is not among these {len(self)} modes, which count from 0"
+            ) from None
+        return replace(
+            self,
+            eigenvalues=self.eigenvalues[chosen],
+            shapes=self.shapes[:, chosen],
+            indices=self.indices[chosen],
+            rigid=self.rigid[chosen],
+            errors=None if self.errors is None else self.errors[chosen],
+            residuals=None if self.residuals is None else self.residuals[chosen],
+        )
+
+    def __repr__(self) -> str:
+        span = f" from {self.hz.min():.6g} to {self.hz.max():.6g} Hz" if len(self) else ""
+        solver = f", by {self.driver} on {self.backend}" if self.backend else ""
+        return f"<{len(self)} modes{span}{solver}{', complete' if self.complete else ''}>"
+
+
+class _NoSuchModeError(InputError, IndexError):
+    """Also an IndexError, which is how iteration over modes ends."""
+
+
+def _finite(values: Any, what: str) -> Numbers:
+    array = np.asarray(values)
+    if array.dtype.kind not in "iufc" or not np.isfinite(array).all():
+        raise InputError(f"the {what} must be finite numbers")
+    is_complex = np.iscomplexobj(array) and array.imag.any()
+    return frozen(array, complex) if is_complex else frozen(array.real, float)

@@ -1,0 +1,54 @@
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from piezoembed.cli.main import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@dataclass
+class Outcome:
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.out, self.err
+        return json.loads(self.out)
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run the command in this process."""
+
+    def run(*arguments):
+        capsys.readouterr()
+        status = main([str(argument) for argument in arguments])
+        return Outcome(status, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def samples():
+    """The folder of files that other programs wrote."""
+    if not os.environ.get("PIEZOEMBED_SAMPLES"):
+        pytest.skip("PIEZOEMBED_SAMPLES does not name a folder of other programs' files")
+    return Path(os.environ["PIEZOEMBED_SAMPLES"])
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """Where everything should be installed, a missing program is a failure, not a skip."""
+    report = yield
+    required = os.environ.get("PIEZOEMBED_REQUIRE_EXTERNAL") and item.get_closest_marker("external")
+    if required and report.skipped and "PIEZOEMBED_SAMPLES" not in str(report.longrepr):
+        report.outcome = "failed"
+    return report

@@ -1,0 +1,27 @@
+"""Dense answers for small models, which share no code with the solver."""
+
+import numpy as np
+import scipy.linalg as la
+
+
+def dense(model):
+    """M and K as arrays."""
+    identity = np.eye(model.size)
+    return model.mass @ identity, model.stiffness @ identity
+
+
+def dense_modes(model):
+    """All finite eigenvalues and mass-normalised shapes of a definite model, ascending."""
+    M, K = dense(model)
+    d = 1 / np.sqrt(np.abs(np.diag(K)))
+    M, K = M * np.outer(d, d), K * np.outer(d, d)
+    u = M.any(axis=1)
+    follow = -la.solve(K[~u][:, ~u], K[~u][:, u]) if (~u).any() else np.zeros((0, u.sum()))
+    values, vectors = la.eigh(K[u][:, u] + K[u][:, ~u] @ follow, M[u][:, u])
+    shapes = np.empty((model.size, len(values)))
+    shapes[u], shapes[~u] = vectors, follow @ vectors
+    return values, d[:, None] * shapes
+
+
+def dense_hz(model):
+    return np.sqrt(np.abs(dense_modes(model)[0])) / (2 * np.pi)
