@@ -1,0 +1,75 @@
+"""What one matrix file holds, for people to look at."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from piezoembed.errors import InputError
+from piezoembed.io.matrices.dof_maps import RowNames
+from piezoembed.io.matrices.entries import Entries
+from piezoembed.io.matrices.formats import MatrixFile
+from piezoembed.io.matrices.stored import StoredMatrix, assemble
+from piezoembed.linalg.scaling import asymmetry
+from piezoembed.model import Component
+from piezoembed.model.checks import occupied_rows
+from piezoembed.progress import stage
+
+_ROUNDED = 1e-5
+
+
+def describe_matrices(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The file's ``format`` and its ``matrices``, as JSON values.
+
+    Each matrix has ``name``, ``rows``, ``columns``, ``entries``, ``symmetric``, ``complex``,
+    ``empty_rows``, ``negative_diagonal_rows`` and ``repairs``. A file with labels adds ``nodes``,
+    ``displacement_rows``, ``potential_rows`` and ``other_rows``. Where one of several matrices
+    cannot be used, it has its name, its size and a ``problem``.
+    """
+    with stage("reading"):
+        file = MatrixFile.read(Path(path))
+        if len(file.matrices) == 1:
+            described = [_describe(file.assemble(file.matrices[0]))]
+        else:
+            described = [_describe_or_excuse(entries) for entries in file.matrices]
+    return {"format": file.matrices[0].format, "matrices": described}
+
+
+def _describe_or_excuse(entries: Entries) -> dict[str, Any]:
+    try:
+        return _describe(assemble(entries))
+    except InputError as error:
+        rows, columns = map(int, entries.shape)
+        return {"name": entries.name, "rows": rows, "columns": columns, "problem": str(error)}
+
+
+def _describe(stored: StoredMatrix) -> dict[str, Any]:
+    matrix = stored.matrix
+    rows, columns = map(int, matrix.shape)
+    real = not np.iscomplexobj(matrix.data)
+    square = rows == columns and rows > 0
+    occupied = occupied_rows(matrix) if square else np.diff(matrix.indptr) > 0
+    facts = {
+        "name": stored.name,
+        "rows": rows,
+        "columns": columns,
+        "entries": int(matrix.nnz),
+        "symmetric": square and asymmetry(matrix if real else abs(matrix))[0] <= _ROUNDED,
+        "complex": not real,
+        "empty_rows": int(np.count_nonzero(~occupied)),
+        "negative_diagonal_rows": int(np.count_nonzero(matrix.diagonal().real < 0))
+        if square
+        else 0,
+    }
+    if stored.rows:
+        names = RowNames.from_labels(stored.rows)
+        potentials = int(np.count_nonzero(names.potentials))
+        others = int(np.count_nonzero(names.components == Component.SCALAR))
+        facts |= {
+            "nodes": len(np.unique(names.nodes)),
+            "displacement_rows": rows - potentials - others,
+            "potential_rows": potentials,
+            "other_rows": others,
+        }
+    return facts | {"repairs": list(stored.repairs)}

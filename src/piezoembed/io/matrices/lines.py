@@ -1,0 +1,104 @@
+"""A large text file as single lines and as blocks of whole lines."""
+
+import re
+from collections.abc import Iterator
+from typing import IO, NamedTuple
+
+import numpy as np
+
+from piezoembed.errors import InputError
+from piezoembed.io.matrices.limits import cut_off
+from piezoembed.io.matrices.source import size_of
+
+BLOCK_BYTES = 16 * 2**20
+MAX_LINE_BYTES = 2**16
+_END_MARK = b"\x1a"  # DOS editors append it
+_DIGITS_TO_ZERO = bytes.maketrans(b"123456789-", b"000000000+")
+
+
+class Block(NamedTuple):
+    """Whole lines, the last one with its newline, and where they start in the file."""
+
+    text: bytes
+    file: IO[bytes]
+    offset: int
+
+    def error(self, index: int, message: str) -> InputError:
+        """An error in a line of this block. Lines are counted only now, as that takes time."""
+        self.file.seek(0)
+        steps = range(0, self.offset, BLOCK_BYTES)
+        before = sum(self.file.read(min(BLOCK_BYTES, self.offset - s)).count(b"\n") for s in steps)
+        return InputError(f"line {before + index + 1}: {message}")
+
+
+class Lines:
+    """Reads on from where the last call stopped."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self._start = file.tell()
+        self.size = size_of(file)
+        _check_last_number(file, self.size)
+
+    def __iter__(self) -> Iterator[str]:
+        while (line := self.line()) is not None:
+            yield line
+
+    def line(self) -> str | None:
+        """The next line without its end, or None at the end of the file."""
+        self._start = self._file.tell()
+        line = self._file.readline(MAX_LINE_BYTES)
+        if len(line) == MAX_LINE_BYTES:
+            raise self._too_long()
+        return line.rstrip(b"\r\n" + _END_MARK).decode("latin-1") if line else None
+
+    def require(self, what: str) -> str:
+        if (line := self.line()) is None:
+            raise cut_off(f"it ends before {what}")
+        return line
+
+    def error(self, message: str) -> InputError:
+        """An error in the line that was read last."""
+        return Block(b"", self._file, self._start).error(0, message)
+
+    def blocks(self, count: int | None = None) -> Iterator[Block]:
+        """The next `count` lines, or fewer if the file ends; by default all that are left."""
+        while count != 0:
+            self._start = self._file.tell()
+            wanted = BLOCK_BYTES if count is None else min(BLOCK_BYTES, 256 * count)
+            text = self._file.read(wanted)
+            rest = self._file.readline(MAX_LINE_BYTES)
+            if len(rest) == MAX_LINE_BYTES:
+                raise self._too_long()
+            text += rest
+            if not text:
+                return
+            if not text.endswith(b"\n"):
+                text = text.rstrip(_END_MARK) + b"\n"
+            if count is not None:
+                ends = np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n"))[:count]
+                text, count = text[: ends[-1] + 1], count - len(ends)
+                self._file.seek(self._start + len(text))
+            yield Block(text, self._file, self._start)
+
+    def _too_long(self) -> InputError:
+        return InputError(f"it has a line longer than the limit of {MAX_LINE_BYTES:,} characters")
+
+
+def _check_last_number(file: IO[bytes], size: int) -> None:
+    """Notice a file that stops within a number: 1.25e+1 after 3.50e+10, 2.75e+11, …"""
+    position = file.tell()
+    file.seek(max(size - 1024, 0))
+    *lines, last = file.read().split(b"\n")
+    file.seek(position)
+    *earlier, final = (_form_of_last_number(line) for line in [*lines[-4:], last])
+    forms = set(earlier)
+    if final and len(earlier) > 1 and len(forms) == 1 and b"." in earlier[0]:
+        exponent = re.search(rb"[eEdD]", earlier[0])
+        if exponent and final != earlier[0] and earlier[0].startswith(final):
+            raise cut_off("its last line stops within a number")
+
+
+def _form_of_last_number(line: bytes) -> bytes:
+    number = re.search(rb"(?:\d?\.\d*(?:[eEdD][-+]?\d*)?|(?<![\d.])\d)$", line.rstrip()[-64:])
+    return number[0].translate(_DIGITS_TO_ZERO) if number else b""

@@ -1,0 +1,232 @@
+"""A model from the mass and stiffness matrices that another program exported."""
+
+import logging
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from piezoembed.errors import InputError, suggest
+from piezoembed.io.matrices import constraints, repairs
+from piezoembed.io.matrices.blocks import DIELECTRIC_SIGNS, join_blocks
+from piezoembed.io.matrices.constraints import NodeElectrode, NodeSupport
+from piezoembed.io.matrices.dof_maps import RowNames, read_dof_map, side_file
+from piezoembed.io.matrices.entries import Entries
+from piezoembed.io.matrices.formats import MatrixFile
+from piezoembed.io.matrices.pair import Pair, on_row_numbers, on_shared_labels, size_mismatch
+from piezoembed.io.matrices.stored import StoredMatrix
+from piezoembed.model import DofMap, Model
+from piezoembed.progress import stage
+
+log = logging.getLogger(__name__)
+
+_Path = str | os.PathLike[str]
+
+
+def load_matrices(
+    mass: _Path,
+    stiffness: _Path,
+    dofs: _Path | DofMap | None = None,
+    *,
+    mass_name: str | None = None,
+    stiffness_name: str | None = None,
+    mass_scale: float = 1.0,
+    stiffness_scale: float = 1.0,
+    coupling: _Path | None = None,
+    dielectric: _Path | None = None,
+    coupling_name: str | None = None,
+    dielectric_name: str | None = None,
+    dielectric_sign: str | None = None,
+    supports: Sequence[NodeSupport] = (),
+    electrodes: Sequence[NodeElectrode] = (),
+    remove_fixed: bool = True,
+) -> Model:
+    """Read M and K, recognising each file's format by its content.
+
+    Each repair is logged as a warning. ``Model.notes`` lists the sources, then the repairs.
+
+    Parameters
+    ----------
+    mass, stiffness : path
+        May be the same file. The mass may be Mu alone.
+    dofs : path or DofMap, optional
+        The node and direction of each row. By default the labels in the matrix files, or the
+        ``.dof`` or ``.mapping`` file that shares the stiffness file's stem.
+    mass_name, stiffness_name, coupling_name, dielectric_name : str, optional
+        The matrix within a file, where its usual names (KAAX, M, …) do not settle it.
+    mass_scale, stiffness_scale : float
+        Factors on all of M and all of K.
+    coupling, dielectric : path, optional
+        The blocks Kuφ and Kφ; `stiffness` is then Ku.
+    dielectric_sign : {"negative", "positive"}, optional
+        The sign of Kφ in the files. "positive" means K = [Ku Kuφ; Kuφᵀ −Kφ].
+    supports : sequence of NodeSupport
+    electrodes : sequence of NodeElectrode
+    remove_fixed : bool
+        False keeps the rows that look like supports: K = M = 1, or a penalty.
+    """
+    _check_options(mass_scale, stiffness_scale, coupling, dielectric, dielectric_sign)
+    with stage("reading"):
+        reader = _Reader()
+        stored_mass = reader.matrix("mass", Path(mass), mass_name)
+        stored = reader.matrix("stiffness", Path(stiffness), stiffness_name)
+        first_potential = stored.matrix.shape[0]
+        if coupling is not None and dielectric is not None:
+            border = reader.matrix("coupling", Path(coupling), coupling_name)
+            corner = reader.matrix("dielectric", Path(dielectric), dielectric_name)
+            stored = join_blocks(stored, border, corner, dielectric_sign, reader.notice)
+            dielectric_sign = None
+        reader.forget_files()
+        try:
+            pair = reader.pair(stored_mass, stored, dofs, first_potential)
+            pair = _repaired(pair, remove_fixed, dielectric_sign, reader.notice)
+            pair = constraints.apply_supports(pair, supports)
+            pair = constraints.apply_electrodes(pair, electrodes, reader.notice)
+            return _model(pair, mass_scale, stiffness_scale, electrodes, reader.notes)
+        except InputError as error:
+            if reader.dof_file and str(error).startswith(f"{reader.dof_file}: "):
+                raise
+            files = " and ".join(dict.fromkeys([str(mass), str(stiffness)]))
+            raise InputError(f"{files}: {error}") from None
+
+
+class _Reader:
+    """Reads each file once, and keeps the notes."""
+
+    def __init__(self) -> None:
+        self._files: dict[Path, MatrixFile] = {}
+        self._roles: dict[Entries, str] = {}
+        self._paths: dict[str, Path] = {}
+        self._sources: list[str] = []
+        self._repairs: list[str] = []
+        self.dof_file: Path | None = None
+
+    @property
+    def notes(self) -> list[str]:
+        return self._sources + self._repairs
+
+    def notice(self, message: str) -> None:
+        log.warning("%s", message)
+        self._repairs.append(message)
+
+    def matrix(self, role: str, path: Path, name: str | None) -> StoredMatrix:
+        key, self._paths[role] = Path(os.path.realpath(path)), path
+        if key not in self._files:
+            self._files[key] = MatrixFile.read(path)
+        entries = self._files[key].choose(name, role)
+        if (other := self._roles.setdefault(entries, role)) != role:
+            raise InputError(f"{path}: one matrix cannot be both the {other} and the {role}")
+        stored = self._files[key].assemble(entries, complete=role != "coupling")
+        _check_role(stored, role, path)
+        source = f"{stored.name} in {path.name}" if stored.name else path.name
+        self._sources.append(f"{role}: {source} ({stored.format})")
+        for repair in stored.repairs:
+            self.notice(f"{source}: {repair}")
+        return stored
+
+    def forget_files(self) -> None:
+        """Free the triplets, which are larger than the matrices made from them."""
+        self._files.clear()
+        self._roles.clear()
+
+    def pair(
+        self,
+        mass: StoredMatrix,
+        stiffness: StoredMatrix,
+        dofs: _Path | DofMap | None,
+        first_potential: int,
+    ) -> Pair:
+        if mass.rows and stiffness.rows:
+            if dofs is not None:
+                self.notice("the dof map was not used, since the matrices have their own labels")
+            return on_shared_labels(mass, stiffness)
+        size = stiffness.matrix.shape[0]
+        names = self._names(stiffness, dofs)
+        if first_potential < size:
+            names = names.with_potentials(np.arange(size) >= first_potential)
+        return on_row_numbers(mass, stiffness, names)
+
+    def _names(self, stiffness: StoredMatrix, dofs: _Path | DofMap | None) -> RowNames:
+        size = stiffness.matrix.shape[0]
+        if dofs is None and stiffness.rows:
+            return RowNames.from_labels(stiffness.rows)
+        if dofs is None and "coupling" not in self._paths:
+            dofs = side_file(self._paths["stiffness"])
+        if dofs is None:
+            return RowNames.counted(size)
+        if isinstance(dofs, DofMap):
+            names = RowNames.from_dofs(dofs)
+        else:
+            self.dof_file = Path(dofs)
+            names, kind = read_dof_map(self.dof_file, size)
+            self._sources.append(f"dof map: {self.dof_file.name} ({kind})")
+        if len(names) != size:
+            raise InputError(
+                f"{self.dof_file or 'the dof map'}: it names {len(names):,} rows, but the "
+                f"stiffness matrix has {size:,}. Is one of them cut off, or from another run?"
+            )
+        return names
+
+
+def _check_options(
+    mass_scale: float,
+    stiffness_scale: float,
+    coupling: object,
+    dielectric: object,
+    sign: str | None,
+) -> None:
+    for name, scale in (("mass_scale", mass_scale), ("stiffness_scale", stiffness_scale)):
+        if not 0 < scale < math.inf:
+            raise InputError(f"{name} must be a positive number, not {scale:g}")
+    if (coupling is None) != (dielectric is None):
+        raise InputError("give both the coupling and the dielectric block, or neither")
+    if sign is not None and sign not in DIELECTRIC_SIGNS:
+        raise InputError(f"dielectric_sign cannot be {sign!r}; {suggest(sign, DIELECTRIC_SIGNS)}")
+
+
+def _check_role(stored: StoredMatrix, role: str, path: Path) -> None:
+    height, width = stored.matrix.shape
+    if np.iscomplexobj(stored.matrix.data):
+        problem = "is complex; export it from an analysis with no damping"
+    elif role == "mass" and not stored.matrix.nnz:
+        problem = "is empty; was it exported from a static analysis, or with no density?"
+    elif role != "coupling" and not stored.matrix.nnz:
+        problem = "is empty"
+    elif role != "coupling" and height != width:
+        problem = f"must be square, but it is {height:,} × {width:,}"
+    else:
+        return
+    raise InputError(f"{path}: the {role} matrix {problem}")
+
+
+def _repaired(pair: Pair, remove_fixed: bool, sign: str | None, notice: repairs.Notice) -> Pair:
+    if remove_fixed:
+        pair = repairs.mark_fixed_rows(pair, notice)
+    pair = repairs.mark_potentials(repairs.restore_negated_rows(pair, notice))
+    if (pair.short & ~pair.names.potentials & (pair.names.nodes != 0)).any():
+        # An abstract system has no sign to go by; a structure has a positive diagonal.
+        if (
+            not (pair.stiffness.diagonal()[~pair.massless] < 0).any()
+            and pair.mass.diagonal().min() >= 0
+        ):
+            raise size_mismatch(int(np.count_nonzero(~pair.short)), len(pair.short))
+        pair = replace(pair, names=pair.names.with_potentials(pair.short))
+    return repairs.restore_dielectric_sign(pair, sign, notice)
+
+
+def _model(
+    pair: Pair,
+    mass_scale: float,
+    stiffness_scale: float,
+    electrodes: Sequence[NodeElectrode],
+    notes: list[str],
+) -> Model:
+    mass, stiffness, dofs = constraints.reduced(pair, [one.name for one in electrodes])
+    mass.data *= mass_scale
+    stiffness.data *= stiffness_scale
+    model = Model(mass, stiffness, dofs, notes=notes, copy=False)
+    states = {one.name: one.state for one in electrodes if one.name in dofs.electrodes}
+    return model.with_electrodes(states)

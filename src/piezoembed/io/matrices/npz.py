@@ -1,0 +1,66 @@
+"""NumPy archives: one matrix from ``scipy.sparse.save_npz``, or named dense arrays."""
+
+import math
+import zipfile
+from typing import IO
+
+import numpy as np
+import scipy.sparse as sp
+
+from piezoembed.arrays import Numbers
+from piezoembed.errors import InputError
+from piezoembed.io.matrices.entries import Entries, expanded, from_array
+from piezoembed.io.matrices.limits import check_counts, check_filled, check_unpacked, cut_off
+from piezoembed.io.matrices.source import library_errors, size_of
+
+
+def recognises(head: bytes) -> bool:
+    name_length = int.from_bytes(head[26:28], "little")
+    return head.startswith(b"PK\x03\x04") and head[30 : 30 + name_length].endswith(b".npy")
+
+
+def read(file: IO[bytes]) -> list[Entries]:
+    if not zipfile.is_zipfile(file):
+        raise cut_off("the archive has no table of contents")
+    with library_errors("NumPy archive"), zipfile.ZipFile(file) as archive:
+        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+        check_unpacked(sum(member.file_size for member in members), size_of(file))
+        arrays = {member.filename[:-4]: _read_array(archive, member) for member in members}
+        if {"format", "shape", "data"} <= arrays.keys():
+            return [_sparse_entries(arrays, file)]
+    dense = {name: a for name, a in arrays.items() if a.ndim == 2 and a.dtype.kind in "iufc"}
+    return [from_array(array, name) for name, array in dense.items()]
+
+
+def _read_array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Numbers:
+    """The header is checked first, because NumPy allocates whatever it claims."""
+    with archive.open(member) as stream:
+        old = np.lib.format.read_magic(stream) == (1, 0)
+        header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+        shape, _, dtype = header(stream)
+        if dtype.hasobject:
+            raise InputError(
+                f"{member.filename} is a pickled object, which is never loaded; "
+                "save each sparse matrix with scipy.sparse.save_npz"
+            )
+        if math.prod(shape) * dtype.itemsize > member.file_size:
+            raise cut_off(f"{member.filename} claims a shape of {shape} but holds less")
+        stream.seek(0)
+        return np.lib.format.read_array(stream, allow_pickle=False)
+
+
+def _sparse_entries(arrays: dict[str, Numbers], file: IO[bytes]) -> Entries:
+    layout, values = arrays["format"].astype(str).item(), arrays["data"]
+    height, width = arrays["shape"].tolist()
+    check_counts(height, width)
+    check_filled((height, width), values.size)
+    if values.dtype.kind not in "iufc":
+        raise InputError(f"its values are of type {values.dtype}, not numbers")
+    if layout == "csr":
+        rows = expanded(arrays["indptr"], height, len(values))
+        return Entries(rows, arrays["indices"], values, (height, width))
+    file.seek(0)
+    matrix = sp.load_npz(file)
+    if layout == "bsr":
+        matrix.check_format(full_check=True)
+    return from_array(matrix, "")

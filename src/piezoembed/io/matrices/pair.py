@@ -1,0 +1,90 @@
+"""M and K on one numbering of the rows."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from piezoembed.arrays import Bools, Ints, Sparse
+from piezoembed.errors import InputError
+from piezoembed.io.matrices.dof_maps import RowNames
+from piezoembed.io.matrices.entries import Labels, numbered
+from piezoembed.io.matrices.stored import StoredMatrix
+from piezoembed.io.matrices.triplets import CALCULIX
+from piezoembed.model.checks import occupied_rows, resized
+
+
+@dataclass(frozen=True, eq=False)
+class Pair:
+    """Two matrices of one size, on their way to becoming a model.
+
+    `fixed` marks the rows that will be dropped. `short` marks those that M's file did not have,
+    and that must therefore turn out to be potentials.
+    """
+
+    mass: Sparse
+    stiffness: Sparse
+    names: RowNames
+    fixed: Bools
+    short: Bools
+
+    @property
+    def massless(self) -> Bools:
+        return ~occupied_rows(self.mass)
+
+
+def on_shared_labels(mass: StoredMatrix, stiffness: StoredMatrix) -> Pair:
+    """Either matrix may lack rows that the other has."""
+    assert mass.rows and mass.columns and stiffness.rows and stiffness.columns
+    labelled = (stiffness.rows, stiffness.columns, mass.rows, mass.columns)
+    if all(_same(labels, stiffness.rows) for labels in labelled):
+        labels, matrices = stiffness.rows, (mass.matrix, stiffness.matrix)
+        places: list[Ints] = [np.arange(len(labels.nodes))]
+    else:
+        labels, places = numbered(*(labels.keys for labels in labelled))
+        size = len(labels.nodes)
+        matrices = (
+            scattered(mass.matrix, places[2], places[3], (size, size)),
+            scattered(stiffness.matrix, places[0], places[1], (size, size)),
+        )
+    fixed = np.zeros(len(labels.nodes), bool)
+    if stiffness.fixed is not None:
+        fixed[places[0]] = stiffness.fixed
+    return Pair(*matrices, RowNames.from_labels(labels), fixed, np.zeros_like(fixed))
+
+
+def on_row_numbers(mass: StoredMatrix, stiffness: StoredMatrix, names: RowNames) -> Pair:
+    """M may be Mu alone; with no header, it may also lack its last, massless rows."""
+    size, given = stiffness.matrix.shape[0], mass.matrix.shape[0]
+    nowhere = np.zeros(size, bool)
+    fixed = nowhere if stiffness.fixed is None else stiffness.fixed
+    if given > size:
+        raise size_mismatch(given, size)
+    pair = Pair(resized(mass.matrix, size), stiffness.matrix, names, fixed, nowhere)
+    if given == size:
+        return pair
+    potentials = names.potentials if names.potentials.any() else stiffness.matrix.diagonal() < 0
+    rows = np.flatnonzero(~potentials)
+    if len(rows) == given and (potentials & ~pair.massless).any():
+        return replace(pair, mass=scattered(mass.matrix, rows, rows, (size, size)))
+    if mass.sized or CALCULIX in (mass.format, stiffness.format):
+        return replace(pair, short=np.arange(size) >= given)
+    return pair
+
+
+def size_mismatch(mass_rows: int, stiffness_rows: int) -> InputError:
+    return InputError(
+        f"the sizes do not match: the mass matrix has {mass_rows:,} rows and the stiffness matrix "
+        f"{stiffness_rows:,}. They must be equal, unless the mass matrix leaves out just the "
+        "potentials. Is one file cut off, or from a run with another mesh or other supports?"
+    )
+
+
+def scattered(matrix: Sparse, rows: Ints, columns: Ints, shape: tuple[int, int]) -> Sparse:
+    """The matrix with its rows and columns moved to these places."""
+    entries = matrix.tocoo()
+    return sp.csr_array((entries.data, (rows[entries.row], columns[entries.col])), shape=shape)
+
+
+def _same(one: Labels, other: Labels) -> bool:
+    return one is other or all(map(np.array_equal, one, other))

@@ -1,0 +1,107 @@
+"""A matrix file as plain bytes, however it was compressed or encoded."""
+
+import gzip
+import io
+import tempfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO
+
+from piezoembed.errors import InputError
+from piezoembed.io.matrices.limits import check_unpacked, cut_off
+from piezoembed.io.text import encoding_of
+
+HEAD_BYTES = 2**16
+_GZIP = b"\x1f\x8b"
+_STEP = 2**20
+
+
+@contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    """Put the file's name in front of whatever goes wrong while it is read."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(f"{path}: "):
+            raise
+        raise InputError(f"{path}: {error}") from None
+    except EOFError:
+        raise InputError(f"{path}: {cut_off('its compressed data ends early')}") from None
+    except (gzip.BadGzipFile, zlib.error) as error:
+        raise InputError(f"{path}: its compressed data is damaged: {error}") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror or error}") from None
+
+
+@contextmanager
+def library_errors(kind: str) -> Iterator[None]:
+    """Other libraries' parsers raise errors of many types on a damaged file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"it is a damaged or cut-off {kind} ({str(error)[:200]}); copy or save it again"
+        ) from None
+
+
+def read_head(path: Path) -> bytes:
+    """The first bytes, unpacked."""
+    with path.open("rb") as file:
+        head = file.read(HEAD_BYTES)
+        if head.startswith(_GZIP):
+            file.seek(0)
+            head = gzip.GzipFile(fileobj=file).read(HEAD_BYTES)
+    return head
+
+
+def head_text(head: bytes) -> str:
+    text = head.decode(encoding_of(head), errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+@contextmanager
+def opened(path: Path, text: bool) -> Iterator[IO[bytes]]:
+    """A seekable file. Text comes in an ASCII-based encoding, with LF or CRLF line ends."""
+    with ExitStack() as stack:
+        file: IO[bytes] = stack.enter_context(path.open("rb"))
+        if _peek(file).startswith(_GZIP):
+            file = _unpack(file, stack.enter_context(tempfile.TemporaryFile()))
+        head = _peek(file)
+        encoding = encoding_of(head)
+        if text and (encoding != "utf-8" or (b"\r" in head and b"\n" not in head)):
+            file = _recode(file, encoding, stack.enter_context(tempfile.TemporaryFile()))
+        yield file
+
+
+def size_of(file: IO[bytes]) -> int:
+    position = file.tell()
+    size = file.seek(0, io.SEEK_END)
+    file.seek(position)
+    return size
+
+
+def _peek(file: IO[bytes]) -> bytes:
+    head = file.read(HEAD_BYTES)
+    file.seek(0)
+    return head
+
+
+def _unpack(packed: IO[bytes], plain: IO[bytes]) -> IO[bytes]:
+    with gzip.GzipFile(fileobj=packed) as stream:
+        while piece := stream.read(_STEP):
+            plain.write(piece)
+            check_unpacked(plain.tell(), packed.tell())
+    plain.seek(0)
+    return plain
+
+
+def _recode(file: IO[bytes], encoding: str, plain: IO[bytes]) -> IO[bytes]:
+    with io.TextIOWrapper(file, encoding=encoding, errors="replace") as stream:
+        while piece := stream.read(_STEP):
+            plain.write(piece.encode("ascii", errors="replace"))
+    plain.seek(0)
+    return plain
