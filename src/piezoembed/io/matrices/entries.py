@@ -99,7 +99,7 @@ def numbered(*keys: Ints) -> tuple[Labels, list[Ints]]:
 def expanded(pointers: Numbers, lines: int, count: int) -> Ints:
     """The row (or column) of each entry, from the pointers of compressed storage."""
     check_counts(lines, count)
-    lengths = np.diff(np.asarray(pointers, np.int64))
+    lengths: Ints = np.diff(pointers).astype(np.int64)
     if (
         len(pointers) != lines + 1
         or pointers[0] != 0

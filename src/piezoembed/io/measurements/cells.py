@@ -1,0 +1,97 @@
+"""Headings and numbers as people write them."""
+
+import math
+import re
+import unicodedata
+from dataclasses import dataclass
+
+from piezoembed.errors import InputError
+
+Cell = str | float
+"""Only a spreadsheet's number cells are floats."""
+
+HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "rad/s": 1 / math.tau}
+_UNIT = r"[kmg]?hz|rad/s|[kmμu]?(?:ohms?|ω)|[mμun]?s|deg(?:rees?)?|°|rad|[mcμu]?m|%"
+_BRACKETED = re.compile(r"(.*?)[(\[]\s*([^()\[\]]*?)\s*[)\]]\W*", re.DOTALL)
+_TRAILING = re.compile(rf"(.*?)(?:^|[\s_/,]+(?:in[\s_]+)?)({_UNIT})", re.IGNORECASE | re.DOTALL)
+_QUANTITY = re.compile(r"(.*[\d.,]) ?([kmg]?hz|rad/s|%)", re.IGNORECASE)
+_GROUPED = r"[1-9]\d{0,2}(?:G\d{3})+|[1-9]\d?(?:G\d\d)+G\d{3}"
+_SPELLING = {
+    mark: re.compile(
+        rf"[-+]?(?:(?:\d+|{_GROUPED})(?:D\d*)?|D\d+)(?:[eEdD][-+]?\d+)?".replace(
+            "G", f"[{other} ']"
+        ).replace("D\\", f"[{mark}]\\"),
+        re.ASCII,
+    )
+    for mark, other in (".,", ",.")
+}
+_LOOK_ALIKES = str.maketrans(
+    {"−": "-", "–": "-", "’": "'"} | dict.fromkeys("\u200b\u200e\u200f\ufeff")
+)
+_MAX_CHARACTERS = 200
+
+
+@dataclass(frozen=True)
+class Column:
+    """A heading, as a lower-case `key` and a `unit`.
+
+    >>> Column.parse("Mode 3 [kHz]")
+    Column(title='Mode 3 [kHz]', key='mode_3', unit='kHz')
+    >>> Column.parse("mode_3_hz").key
+    'mode_3'
+    """
+
+    title: str
+    key: str
+    unit: str
+
+    @classmethod
+    def parse(cls, title: str) -> "Column":
+        name, unit = tidy(title)[:_MAX_CHARACTERS], ""
+        name = re.sub(r"^(re|im|real|imag|abs|mag|arg)\s*\(([zy])\)", r"\1 \2", name, flags=re.I)
+        if match := _BRACKETED.fullmatch(name) or _TRAILING.fullmatch(name):
+            name, unit = match[1], match[2]
+        name = name.casefold().replace("''", " im").replace("'", " re")
+        return cls(title, "_".join(re.findall(r"[^\W_]+", name)), unit)
+
+
+def tidy(text: str) -> str:
+    """Plain digits, signs and single blanks."""
+    return " ".join(unicodedata.normalize("NFKC", text).translate(_LOOK_ALIKES).split())
+
+
+def split_unit(text: str) -> tuple[str, str]:
+    """'66.5 kHz' as its number and its unit."""
+    text = tidy(text)
+    match = _QUANTITY.fullmatch(text) if len(text) < _MAX_CHARACTERS else None
+    return (match[1], match[2]) if match else (text, "")
+
+
+def readings(text: str) -> dict[str, float]:
+    """The number under each decimal mark that suits it.
+
+    >>> readings("1.234"), readings("1,5")
+    ({'.': 1.234, ',': 1234.0}, {',': 1.5})
+    """
+    if len(text) > _MAX_CHARACTERS:
+        return {}
+    return {
+        mark: float(
+            re.sub(rf"[^-+\deEdD{mark}]", "", text).lower().replace(mark, ".").replace("d", "e")
+        )
+        for mark, spelling in _SPELLING.items()
+        if spelling.fullmatch(text)
+    }
+
+
+def is_number(cell: Cell) -> bool:
+    return not isinstance(cell, str) or bool(readings(split_unit(cell)[0]))
+
+
+def hertz(unit: str) -> float:
+    """The factor from a unit of frequency, in any letter case, to Hz."""
+    if unit == "mHz":
+        raise InputError("'mHz' is millihertz, but may be meant as MHz; write MHz, or give Hz")
+    if unit.casefold() not in HERTZ:
+        raise InputError(f"{unit!r} is no unit of frequency; use Hz, kHz, MHz, GHz or rad/s")
+    return HERTZ[unit.casefold()]

@@ -1,0 +1,106 @@
+"""Any file of measurements, recognised by its content."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from piezoembed.errors import InputError
+from piezoembed.io.measurements import curve, shape_table, targets
+from piezoembed.io.measurements.cells import Column
+from piezoembed.io.measurements.resonances import pick_resonances
+from piezoembed.io.measurements.table import read_table
+from piezoembed.io.measurements.uff import read_uff
+from piezoembed.io.measurements.uff_datasets import is_uff
+from piezoembed.io.measurements.values import Curve, MeasuredShapes, MeasuredTarget
+
+_Path = str | os.PathLike[str]
+
+
+def read_targets(
+    path: _Path, *, sheet: str | None = None, decimal: str | None = None
+) -> list[MeasuredTarget]:
+    """The targets in a table; or the frequencies of a file of shapes; or the pairs in a sweep.
+
+    Only a table of targets can name the model's modes. `sheet` and `decimal` are as for
+    `read_table`.
+    """
+    content = _read(Path(path), sheet, decimal)[1]
+    if isinstance(content, MeasuredShapes):
+        numbered = enumerate(content.hz.tolist(), 1)
+        return [MeasuredTarget(hz, place=f"{path}: shape {i}") for i, hz in numbered if hz > 0]
+    if not isinstance(content, Curve):
+        return content
+    if not (pairs := pick_resonances(content)):
+        raise InputError(
+            f"{path}: the sweep shows no resonance followed by an antiresonance; "
+            "it must reach past both"
+        )
+    return [
+        MeasuredTarget(
+            p.resonance_hz, antiresonance_hz=p.antiresonance_hz, place=f"{path}: pair {i}"
+        )
+        for i, p in enumerate(pairs, 1)
+    ]
+
+
+def read_shapes(
+    path: _Path, *, sheet: str | None = None, decimal: str | None = None
+) -> MeasuredShapes:
+    """Frequencies and shapes from UFF datasets 55 and 2414, or from a CSV or xlsx table."""
+    if is_uff(Path(path)):
+        return read_uff(Path(path))
+    table = read_table(path, is_header=shape_table.is_header, sheet=sheet, decimal=decimal)
+    return shape_table.shapes_in(table)
+
+
+def describe_measurements(path: _Path) -> dict[str, Any]:
+    """What a file holds, as JSON values: its ``format``, its ``kind``, and by that kind
+
+    - "targets": ``targets``, each with the fields of `MeasuredTarget`;
+    - "shapes": ``frequencies_hz``, ``sensors``, ``nodes``, ``positions`` and ``complex``;
+    - "curve": ``points``, ``range_hz`` and the picked ``pairs``.
+    """
+    format_name, content = _read(Path(path), None, None)
+    facts: dict[str, Any]
+    if isinstance(content, MeasuredShapes):
+        sensors = content.sensors
+        facts = {
+            "kind": "shapes",
+            "frequencies_hz": content.hz.tolist(),
+            "sensors": len(sensors),
+            "nodes": len({(sensor.node, sensor.position) for sensor in sensors}),
+            "positions": bool(sensors) and all(sensor.position for sensor in sensors),
+            "complex": bool(np.iscomplexobj(content.values)),
+        }
+    elif isinstance(content, Curve):
+        facts = {
+            "kind": "curve",
+            "points": len(content.hz),
+            "range_hz": content.hz[[0, -1]].tolist(),
+            "pairs": [asdict(pair) | {"k_eff": pair.k_eff} for pair in pick_resonances(content)],
+        }
+    else:
+        facts = {"kind": "targets", "targets": [asdict(target) for target in content]}
+    return {"format": format_name} | facts
+
+
+def _read(
+    path: Path, sheet: str | None, decimal: str | None
+) -> tuple[str, MeasuredShapes | Curve | list[MeasuredTarget]]:
+    if is_uff(path):
+        return "UFF", read_uff(path)
+    table = read_table(path, is_header=_is_header, sheet=sheet, decimal=decimal)
+    format_name = "xlsx" if table.sheet else "CSV"
+    if shape_table.is_header(table.columns):
+        return format_name, shape_table.shapes_in(table)
+    if curve.is_header(table.columns):
+        return format_name, curve.curve_in(table)
+    return format_name, targets.targets_in(table)
+
+
+def _is_header(columns: Sequence[Column]) -> bool:
+    return any(kind.is_header(columns) for kind in (shape_table, curve, targets))

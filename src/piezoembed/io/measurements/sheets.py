@@ -1,0 +1,154 @@
+"""The cells of a CSV file or of a workbook's sheets, before a header is looked for."""
+
+import csv
+import re
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from piezoembed.errors import InputError
+from piezoembed.io.measurements.cells import Cell
+from piezoembed.io.text import read_text
+
+MAX_CELLS = 5_000_000
+MAX_WORKBOOK_BYTES = 256 * 2**20
+_SAMPLE_LINES = 1000
+_SPACED = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^)\]]{0,20}[)\]])?)')
+
+
+@dataclass(frozen=True)
+class Row:
+    """Cells, trimmed, and the number of their line in the file or their row in the sheet."""
+
+    line: int
+    cells: tuple[Cell, ...]
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Rows that are not empty, with no empty cells at their ends."""
+
+    rows: list[Row]
+    name: str = ""
+    delimiter: str = ""
+
+
+def read_sheets(path: Path) -> list[Sheet]:
+    """The one sheet of a text file, or a workbook's visible sheets."""
+    try:
+        with path.open("rb") as file:
+            head = file.read(4)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    if head == b"\xd0\xcf\x11\xe0":
+        raise InputError(f"{path}: an old or encrypted Excel file; save it as plain .xlsx or CSV")
+    return _read_workbook(path) if head == b"PK\x03\x04" else [_read_csv(path)]
+
+
+def _read_csv(path: Path) -> Sheet:
+    text = read_text(path)
+    if "\0" in text.rstrip("\0"):
+        raise InputError(f"{path}: a binary file, not a table; save it as CSV or .xlsx")
+    lines = [line + "\n" for line in text.rstrip("\0").split("\n", MAX_CELLS)]
+    if stated := re.fullmatch(r'"?sep=([,;\t|])"?\s*', lines[0], re.IGNORECASE):
+        lines[0] = "\n"
+    delimiter = stated[1] if stated else _find_delimiter(lines)
+    return Sheet(_kept(_split(lines, delimiter, path), path), delimiter=delimiter)
+
+
+def _find_delimiter(lines: list[str]) -> str:
+    """The first that splits most lines of data. The comma comes late: it may be a decimal mark."""
+    data = (line for line in reversed(lines) if re.search(r"\d", line) and not _is_comment(line))
+    sample = [re.sub(r'"[^"]*"', "q", line).strip(" \n") for line in islice(data, _SAMPLE_LINES)]
+    numeric = [line for line in sample if not re.search(r"[^\W\d_]{2}", line)]
+    for group in (numeric, sample):
+        for delimiter in ";\t|, ":
+            if 2 * sum(delimiter in line.strip() for line in group) >= max(len(group), 1):
+                return delimiter
+    return next((mark for mark in ";\t" if any(mark in line for line in sample)), ",")
+
+
+def _split(lines: list[str], delimiter: str, path: Path) -> Iterator[tuple[int, list[Any]]]:
+    if delimiter == " ":
+        for number, line in enumerate(lines, 1):
+            yield number, [quoted or bare for quoted, bare in _SPACED.findall(line)]
+        return
+    reader, start = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
+    try:
+        for cells in reader:
+            if cells and cells[-1].endswith("\n") and reader.line_num == len(lines):
+                raise InputError(f"{path}: line {start}: a quotation mark is never closed")
+            yield start, cells
+            start = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{path}: line {start}: {error}; is a quotation mark open?") from None
+
+
+def _kept(rows: Iterable[tuple[int, list[Any]]], path: Path) -> list[Row]:
+    kept, count = [], 0
+    for line, raw in rows:
+        if (count := count + max(len(raw), 1)) > MAX_CELLS:
+            raise InputError(f"{path}: it has more than the limit of {MAX_CELLS:,} cells")
+        cells = [_trimmed(cell) if isinstance(cell, str) else cell for cell in raw]
+        while cells and cells[-1] == "":
+            cells.pop()
+        if cells:
+            kept.append(Row(line, tuple(cells)))
+    return kept
+
+
+def _trimmed(text: str) -> str:
+    text = text.strip().strip("\u200b\ufeff")
+    return text[2:-1] if text.startswith('="') and text.endswith('"') else text  # Excel's ="007"
+
+
+def _is_comment(line: str) -> bool:
+    return line.lstrip().startswith(("#", "!", "%"))
+
+
+def _read_workbook(path: Path) -> list[Sheet]:
+    from openpyxl import load_workbook
+
+    try:
+        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+            if sum(one.file_size for one in zipfile.ZipFile(file).infolist()) > MAX_WORKBOOK_BYTES:
+                limit = MAX_WORKBOOK_BYTES >> 20
+                raise InputError(f"{path}: it unpacks past the limit of {limit} MiB for a workbook")
+            results, formulas = (
+                load_workbook(file, read_only=True, data_only=only).worksheets
+                for only in (True, False)
+            )
+            return [
+                Sheet(_kept(_sheet_rows(sheet, same), path), sheet.title)
+                for sheet, same in zip(results, formulas, strict=True)
+                if sheet.sheet_state == "visible"
+            ]
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl raises errors of many types
+        raise InputError(
+            f"{path}: not a readable workbook ({str(error)[:100]}); save it as .xlsx or CSV"
+        ) from None
+
+
+def _sheet_rows(results: Any, formulas: Any) -> Iterator[tuple[int, list[Any]]]:
+    results.reset_dimensions()  # programs other than Excel state them wrongly
+    formulas.reset_dimensions()
+    rows = zip(results.iter_rows(), formulas.iter_rows(values_only=True), strict=True)
+    for number, (cells, sources) in enumerate(rows, 1):
+        yield number, [_sheet_cell(*pair) for pair in zip(cells, sources, strict=True)]
+
+
+def _sheet_cell(cell: Any, source: object) -> Cell:
+    value = cell.value
+    if value is None:  # a formula that was never calculated must not pass for an empty cell
+        return "" if source is None or cell.data_type in ("s", "str") else str(source)
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return str(value)
+    if re.fullmatch("00+", cell.number_format) and value == int(value):
+        return f"{int(value):0{len(cell.number_format)}}"
+    return f"{100 * value:.14e} %" if cell.number_format.endswith("%") else float(value)

@@ -1,0 +1,90 @@
+"""A table of measured frequencies."""
+
+import logging
+from collections.abc import Sequence
+from difflib import get_close_matches
+
+from piezoembed.io.measurements.cells import Column
+from piezoembed.io.measurements.sheets import Row
+from piezoembed.io.measurements.table import DataTable, has_frequency_unit
+from piezoembed.io.measurements.values import MeasuredTarget
+
+log = logging.getLogger(__name__)
+
+
+def _with_frequency(*words: str) -> tuple[str, ...]:
+    return tuple(word + end for word in words for end in ("", "f", "freq", "frequency"))
+
+
+_KEYS = {
+    "mode": ("mode", "modeno", "modenr", "modenumber"),
+    "near_hz": _with_frequency("near"),
+    "hz": (
+        *_with_frequency("", "target", "measured", "natural", "resonance", "resonant"),
+        "fr",
+        "fs",
+    ),
+    "antiresonance_hz": (*_with_frequency("antiresonance", "antiresonant"), "fa", "fp"),
+    "k_eff": ("keff",),
+    "electrode": ("electrode",),
+}
+_EMPTY = ("", "-", "–", "—", "n/a", "na", "#n/a")
+
+
+def is_header(columns: Sequence[Column]) -> bool:
+    return any(one.key.replace("_", "") in _KEYS["hz"] and (one.key or one.unit) for one in columns)
+
+
+def targets_in(table: DataTable) -> list[MeasuredTarget]:
+    columns = _find_columns(table)
+    targets = []
+    for row in table.rows:
+        given = {k: i for k, i in columns.items() if table.text(row, i).casefold() not in _EMPTY}
+        if given.keys() - {"mode", "near_hz", "electrode"}:
+            targets.append(_target(table, row, given))
+        else:
+            log.warning("%s: no measured frequency; the row is left out", table.place(row))
+    if not targets:
+        raise table.error(table.header_row, "there are no frequencies below this header")
+    return targets
+
+
+def _find_columns(table: DataTable) -> dict[str, int]:
+    found = {meaning: table.find(meaning, keys) for meaning, keys in _KEYS.items()}
+    columns = {meaning: index for meaning, index in found.items() if index is not None}
+    if "hz" not in columns:
+        seen = ", ".join(table.header)[:100] if table.header_line else "no header"
+        raise table.error(
+            table.header_row if table.header_line else table.rows[0],
+            f"no column gives the measured frequency (found: {seen}). Head it hz, kHz or "
+            "'frequency (Hz)'; mode, near_hz, antiresonance_hz, k_eff and electrode are optional",
+        )
+    for index, column in enumerate(table.columns):
+        missing = [meaning for meaning in _KEYS if meaning not in columns]
+        near = get_close_matches(column.title.casefold()[:100], missing, 1, 0.75)
+        if index not in columns.values() and (near or has_frequency_unit(column)):
+            hint = f"; did you mean {near[0]!r}?" if near else ""
+            log.warning("%s: column %r is not used%s", table.path, column.title, hint)
+    return columns
+
+
+def _target(table: DataTable, row: Row, given: dict[str, int]) -> MeasuredTarget:
+    hz, near_hz, antiresonance_hz = (
+        table.frequency(row, given[key]) if key in given else None
+        for key in ("hz", "near_hz", "antiresonance_hz")
+    )
+    mode, k_eff = (table.number(row, given[k]) if k in given else None for k in ("mode", "k_eff"))
+    if hz is None:
+        raise table.error(row, "an antiresonance or k_eff needs its resonance frequency too")
+    if mode is not None and not (1 <= mode < 1e9 and mode.is_integer()):
+        raise table.error(row, f"the mode must be a whole number from 1, not {mode:g}")
+    if antiresonance_hz is not None and antiresonance_hz <= hz:
+        raise table.error(
+            row,
+            f"the antiresonance ({antiresonance_hz:g} Hz) must lie above the resonance ({hz:g} Hz)",
+        )
+    if k_eff is not None and not 0 < k_eff < 1:
+        raise table.error(row, f"k_eff must lie between 0 and 1, not {k_eff:g}; is a % missing?")
+    electrode = table.text(row, given["electrode"]) if "electrode" in given else None
+    number = None if mode is None else int(mode)
+    return MeasuredTarget(hz, number, near_hz, antiresonance_hz, k_eff, electrode, table.place(row))

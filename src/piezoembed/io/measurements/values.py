@@ -1,0 +1,90 @@
+"""What was measured. Every frequency is in Hz."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from piezoembed.arrays import Floats, Numbers
+from piezoembed.model import Component
+
+Vector = tuple[float, float, float]
+
+
+@dataclass(frozen=True)
+class MeasuredTarget:
+    """A measured frequency, and what the file says about the mode that should take it.
+
+    Attributes
+    ----------
+    mode : int or None
+        The model's mode, counted from 1.
+    near_hz : float or None
+        The model's present frequency. With neither, the mode is still to be paired.
+    place : str
+        The file and line, for messages.
+    """
+
+    hz: float
+    mode: int | None = None
+    near_hz: float | None = None
+    antiresonance_hz: float | None = None
+    k_eff: float | None = None
+    electrode: str | None = None
+    place: str = ""
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """Where a shape was measured, and along what.
+
+    It has a node label, a position or both. It has either a component along a global axis, or
+    the unit vector of a skew translation.
+    """
+
+    node: int | None = None
+    position: Vector | None = None
+    component: Component | None = None
+    direction: Vector | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredShapes:
+    """Frequencies with their shapes.
+
+    Attributes
+    ----------
+    hz : (modes,) array
+        Undamped natural frequencies, in the file's order.
+    values : (sensors, modes) array
+        Real or complex.
+    unit_length : float or None
+        The unit of the sensors' positions in metres, if the file states it.
+    """
+
+    hz: Floats
+    sensors: tuple[Sensor, ...]
+    values: Numbers
+    unit_length: float | None = None
+    place: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """The complex admittance in siemens, at ascending frequencies."""
+
+    hz: Floats
+    admittance: Numbers
+    place: str = ""
+
+
+@dataclass(frozen=True)
+class ResonancePair:
+    """The series and the parallel resonance of one mode."""
+
+    resonance_hz: float
+    antiresonance_hz: float
+
+    @property
+    def k_eff(self) -> float:
+        """The effective coupling factor, √(1 − (resonance / antiresonance)²)."""
+        return float(np.sqrt(1 - (self.resonance_hz / self.antiresonance_hz) ** 2))
