@@ -1,0 +1,197 @@
+"""Linear elastic, dielectric and piezoelectric materials."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from piezoembed.arrays import Floats, frozen
+from piezoembed.errors import InputError
+from piezoembed.fem import constants
+from piezoembed.fem.catalogue import CATALOGUE
+from piezoembed.fem.values import choice, numbers
+
+VACUUM_PERMITTIVITY = 8.8541878128e-12
+
+Constants = Mapping[str, float] | ArrayLike
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Material:
+    """A material in its own axes, of which the third is the poling direction.
+
+    Give the density, one form of the elasticity, and for a piezoelectric one form each of the
+    coupling and the permittivity. The attributes hold cE, e and εS in IEEE order.
+
+    Parameters
+    ----------
+    youngs_modulus, poisson_ratio, shear_modulus
+        E and ν, or (E1, E2, E3), (ν12, ν13, ν23) and (G12, G13, G23).
+    stiffness, compliance : mapping or 6 × 6 array
+        At constant field. Named constants such as ``{"c11": ...}`` are in IEEE order.
+    piezo_stress, piezo_strain : mapping or 3 × 6 array
+        e or d.
+    relative_permittivity_clamped, relative_permittivity_free : 1, 3 or 3 × 3 numbers
+        At constant strain or at constant stress.
+    permittivity : 1, 3 or 3 × 3 numbers
+        Absolute, at constant strain; for units other than SI.
+    voigt : {"ieee", "ansys", "abaqus"}
+        The order of the shears in full matrices.
+
+    Examples
+    --------
+    >>> Material(7850, youngs_modulus=210e9, poisson_ratio=0.3)
+    <Material: elastic, density 7850>
+    >>> Material.named("PZT-5A")
+    <Material: piezoelectric, density 7750>
+    """
+
+    density: float
+    stiffness: Floats
+    piezo_stress: Floats
+    permittivity: Floats
+
+    def __init__(
+        self,
+        density: float,
+        *,
+        youngs_modulus: ArrayLike | None = None,
+        poisson_ratio: ArrayLike | None = None,
+        shear_modulus: ArrayLike | None = None,
+        stiffness: Constants | None = None,
+        compliance: Constants | None = None,
+        piezo_stress: Constants | None = None,
+        piezo_strain: Constants | None = None,
+        relative_permittivity_clamped: ArrayLike | None = None,
+        relative_permittivity_free: ArrayLike | None = None,
+        permittivity: ArrayLike | None = None,
+        voigt: str | None = None,
+    ) -> None:
+        if numbers(density, "density", ()) < 0:
+            raise InputError(f"density cannot be negative, but it is {density:g}")
+        _check_voigt(voigt, stiffness, compliance, piezo_stress, piezo_strain)
+        elastic = _one(youngs_modulus=youngs_modulus, stiffness=stiffness, compliance=compliance)
+        c = _stiffness(*elastic, poisson_ratio, shear_modulus, voigt)
+        e = _piezo_stress(*_one(piezo_stress=piezo_stress, piezo_strain=piezo_strain), c, voigt)
+        dielectric = _one(
+            relative_permittivity_clamped=relative_permittivity_clamped,
+            relative_permittivity_free=relative_permittivity_free,
+            permittivity=permittivity,
+        )
+        vars(self).update(
+            density=float(density),
+            stiffness=frozen(c),
+            piezo_stress=frozen(e),
+            permittivity=frozen(_clamped_permittivity(*dielectric, c, e)),
+        )
+
+    @classmethod
+    def named(cls, name: str) -> "Material":
+        """A built-in material, such as "PZT-4" or "steel"."""
+        return cls(**CATALOGUE[choice(name, "material", CATALOGUE)])
+
+    @property
+    def is_dielectric(self) -> bool:
+        """Whether its nodes have a potential."""
+        return bool(self.permittivity.any())
+
+    @property
+    def is_piezoelectric(self) -> bool:
+        return bool(self.piezo_stress.any())
+
+    def moduli(self, axes: Floats) -> Floats:
+        """[[c, eᵀ], [e, −ε]] in global axes: stress and D from strain and ∇φ.
+
+        The rows of `axes`, (…, 3, 3), are the material's axes.
+        """
+        c, e = self.stiffness, self.piezo_stress
+        local = np.block([[c, e.T], [e, -self.permittivity]])
+        i, j = np.array([0, 1, 2, 1, 0, 0]), np.array([0, 1, 2, 2, 2, 1])
+        first, second = axes[..., i, :], axes[..., j, :]
+        to_local = np.zeros((*axes.shape[:-2], 9, 9))
+        to_local[..., :6, :6] = first[..., i] * second[..., j] + first[..., j] * second[..., i]
+        to_local[..., :3, :6] /= 2
+        to_local[..., 6:, 6:] = axes
+        return np.asarray(to_local.mT @ local @ to_local)
+
+    def is_unchanged_by(self, axes: Floats) -> bool:
+        """Whether these axes give the same moduli, but for the rounding of a data sheet."""
+        own = self.moduli(np.eye(3))
+        scale = np.sqrt(np.abs(np.diag(own)))
+        return bool((np.abs(self.moduli(axes) - own) <= 0.02 * np.outer(scale, scale)).all())
+
+    def __repr__(self) -> str:
+        kinds = ("elastic", "dielectric", "piezoelectric")
+        kind = kinds[self.is_dielectric + self.is_piezoelectric]
+        return f"<Material: {kind}, density {self.density:g}>"
+
+
+def _one(**forms: Any) -> tuple[str, Any]:
+    """The name and value of the form that is given; an empty name if none is."""
+    given = [(name, value) for name, value in forms.items() if value is not None]
+    if len(given) > 1:
+        raise InputError(f"give either {given[0][0]} or {given[1][0]}, not both")
+    return given[0] if given else ("", None)
+
+
+def _check_voigt(voigt: str | None, *matrices: Any) -> None:
+    named = [isinstance(matrix, Mapping) for matrix in matrices if matrix is not None]
+    if voigt and choice(voigt, "voigt", constants.SHEAR_ORDERS) != "ieee" and named and all(named):
+        raise InputError(
+            "named constants are always in IEEE order (4 = 23, 5 = 13, 6 = 12); "
+            f"voigt = {voigt!r} is for full matrices"
+        )
+
+
+def _stiffness(name: str, value: Any, poisson: Any, shear: Any, voigt: str | None) -> Floats:
+    if not name:
+        raise InputError("give youngs_modulus and poisson_ratio, or stiffness, or compliance")
+    if name == "youngs_modulus":
+        matrix = constants.engineering_compliance(value, poisson, shear)
+    elif poisson is not None or shear is not None:
+        raise InputError(f"poisson_ratio and shear_modulus go with youngs_modulus, not {name}")
+    else:
+        matrix = constants.elastic_matrix(value, name, voigt)
+    if not _is_definite(matrix):
+        raise InputError(
+            "the elastic constants are impossible: their matrix is not positive definite, so "
+            "some strain would release energy. Check their signs, units and order"
+        )
+    return matrix if name == "stiffness" else constants.symmetric(np.linalg.inv(matrix), name)
+
+
+def _piezo_stress(name: str, value: Any, stiffness: Floats, voigt: str | None) -> Floats:
+    matrix = constants.piezo_matrix(value, name, voigt) if name else np.zeros((3, 6))
+    return matrix @ stiffness if name == "piezo_strain" else matrix
+
+
+def _clamped_permittivity(name: str, value: Any, c: Floats, e: Floats) -> Floats:
+    if not name and e.any():
+        raise InputError(
+            "a piezoelectric needs relative_permittivity_clamped or relative_permittivity_free"
+        )
+    if not name:
+        return np.zeros((3, 3))
+    matrix = constants.permittivity_matrix(value, name)
+    if not _is_definite(matrix):
+        raise InputError(f"{name} must be positive")
+    if name == "permittivity":
+        return matrix
+    if np.diag(matrix).min() < 1:
+        raise InputError(f"{name} cannot be below 1; divide a value in F/m by 8.854e-12")
+    matrix = matrix * VACUUM_PERMITTIVITY
+    if name == "relative_permittivity_free":
+        matrix = matrix - e @ np.linalg.solve(c, e.T)
+        if not _is_definite(matrix):
+            raise InputError(
+                "the constants are impossible: they give a coupling factor above 1. "
+                "d is in C/N (289 pC/N is 289e-12) and compliance in 1/Pa"
+            )
+    return matrix
+
+
+def _is_definite(matrix: Floats) -> bool:
+    values = np.linalg.eigvalsh(matrix)
+    return bool(values[0] > 1e-14 * values[-1])

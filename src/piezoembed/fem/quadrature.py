@@ -1,0 +1,55 @@
+"""Gauss rules on the reference cells."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import roots_jacobi
+
+from piezoembed.arrays import Floats
+
+
+class Rule(NamedTuple):
+    points: Floats
+    weights: Floats
+
+
+def product(*rules: Rule) -> Rule:
+    """The rule on the product of the rules' domains."""
+    chosen = np.indices([len(rule.weights) for rule in rules]).reshape(len(rules), -1)
+    parts = list(zip(rules, chosen, strict=True))
+    return Rule(
+        np.hstack([rule.points[index] for rule, index in parts]),
+        np.prod([rule.weights[index] for rule, index in parts], axis=0),
+    )
+
+
+def box(count: int, dimension: int, low: float = -1.0, high: float = 1.0) -> Rule:
+    """`count` points along each side of a line, a square or a cube."""
+    points, weights = np.polynomial.legendre.leggauss(count)
+    half = (high - low) / 2
+    return product(*[Rule(low + half * (points[:, None] + 1), half * weights)] * dimension)
+
+
+def simplex(degree: int, dimension: int) -> Rule:
+    """A rule on the unit triangle or tetrahedron that is exact to this degree."""
+    if degree > 2:
+        return _collapsed_box(degree // 2 + 1, dimension)
+    corners = dimension + 1
+    if degree == 1:
+        points = np.full((1, dimension), 1 / corners)
+    else:
+        pull = 1 / np.sqrt(corners + 1)
+        points = (1 - pull) / corners + pull * np.eye(corners, dimension, -1)
+    volume = 1 / np.prod(np.arange(1, corners))
+    return Rule(points, np.full(len(points), volume / len(points)))
+
+
+def _collapsed_box(count: int, dimension: int) -> Rule:
+    """Stroud's conical product: Gauss-Jacobi weights absorb the Jacobian of the collapse."""
+    lines = []
+    for power in reversed(range(dimension)):
+        points, weights = roots_jacobi(count, power, 0)
+        lines.append(Rule((points[:, None] + 1) / 2, weights / 2 ** (power + 1)))
+    points, weights = product(*lines)
+    points[:, 1:] *= np.cumprod(1 - points[:, :-1], axis=1)
+    return Rule(points, weights)

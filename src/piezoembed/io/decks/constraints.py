@@ -1,0 +1,150 @@
+"""*BOUNDARY, *TRANSFORM, *EQUATION and *TIE."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from piezoembed.arrays import Bools, Ints
+from piezoembed.fem.mesh import Mesh
+from piezoembed.fem.parts import Equation, Support, Term, Tie
+from piezoembed.io.decks import systems
+from piezoembed.io.decks.keywords import Keyword, Line, squeezed
+from piezoembed.io.decks.potentials import Potentials
+from piezoembed.io.decks.scopes import NamedSet, Scope
+from piezoembed.io.decks.topology import Topology
+
+_POTENTIAL = 9
+_NAMED = {  # the displacements that each named condition fixes; solids have no rotations
+    "ENCASTRE": (1, 2, 3),
+    "PINNED": (1, 2, 3),
+    "XSYMM": (1,),
+    "YSYMM": (2,),
+    "ZSYMM": (3,),
+    "XASYMM": (2, 3),
+    "YASYMM": (1, 3),
+    "ZASYMM": (1, 2),
+}
+
+
+class Constraints:
+    """Conditions in local axes become equations, so that every row keeps its global direction."""
+
+    def __init__(self, topology: Topology, mesh: Mesh, has_potential: Bools) -> None:
+        self._mesh = mesh
+        self._fixed = np.zeros((len(mesh.points), 3), bool)
+        self._local_axes: dict[int, list[list[float]]] = {}
+        self._potentials = Potentials(mesh, has_potential)
+        self.equations: list[Equation] = []
+        self.ties: list[Tie] = []
+        readers = {
+            "TRANSFORM": self._transform,
+            "BOUNDARY": self._boundary,
+            "EQUATION": self._equations,
+            "TIE": self._tie,
+        }
+        for name, read in readers.items():
+            for scope in topology.scopes:
+                for keyword in scope.body.all(name):
+                    read(keyword, scope)
+        self.supports = self._supports()
+        self.notes: list[str] = []
+        self.electrodes, equalities = self._potentials.electrodes(self.notes)
+        self.equations += equalities
+
+    def _transform(self, keyword: Keyword, scope: Scope) -> None:
+        axes = systems.transform(keyword, scope)
+        nodes = scope.lookup("node", keyword.require("NSET"), keyword.line).members
+        local = axes.at(self._mesh.points[nodes])
+        self._local_axes.update(zip(nodes.tolist(), local.tolist(), strict=True))
+
+    def _boundary(self, keyword: Keyword, scope: Scope) -> None:
+        """The prescribed values do not matter: in a mode they are all zero."""
+        keyword.allow("OP", "TYPE", "AMPLITUDE", "FIXED", "LOADCASE", "REAL", "IMAGINARY", "NAME")
+        for line in keyword.data:
+            word, first, last, value = [*line.fields(), "", "", "", ""][:4]
+            nodes = scope.lookup("node", word, line)
+            dofs: tuple[int, ...] | range = _NAMED.get(squeezed(first), ())
+            if not dofs:
+                dofs = range(line.integer(first), line.integer(last or first) + 1)
+            if not dofs:
+                raise line.error("the last degree of freedom is below the first")
+            for axis in range(3):
+                self._fixed[nodes.members, axis] |= axis + 1 in dofs
+            if _POTENTIAL in dofs:
+                self._potentials.prescribe(nodes, (keyword.line, line.real(value)))
+
+    def _supports(self) -> list[Support]:
+        dimension, oblique = self._mesh.dimension, []
+        for node in self._local_axes:
+            if not self._fixed[node, :dimension].all():
+                for axis in np.flatnonzero(self._fixed[node]).tolist():
+                    oblique.append(Equation(self._terms(node, axis + 1, 1.0)))
+                self._fixed[node] = False
+        self.equations[:0] = oblique
+        return [
+            Support(np.flatnonzero(fixed), [axis])
+            for axis, fixed in zip("xyz"[:dimension], self._fixed.T, strict=False)
+            if fixed.any()
+        ]
+
+    def _terms(self, node: int, dof: int, factor: float) -> list[Term]:
+        if dof == _POTENTIAL:
+            return [(node, 3, factor)]
+        if node not in self._local_axes:
+            return [(node, dof - 1, factor)]
+        along = self._local_axes[node][dof - 1]
+        return [
+            (node, axis, factor * share) for axis, share in enumerate(along) if abs(share) > 1e-12
+        ]
+
+    def _equations(self, keyword: Keyword, scope: Scope) -> None:
+        for line, terms in _equations_in(keyword.allow(), scope):
+            sets, dofs, factors = zip(*terms, strict=True)
+            if other := set(dofs) - {1, 2, 3, _POTENTIAL}:
+                raise line.error(f"an equation on degree of freedom {min(other)} is not supported")
+            members = [self._in_order(one) for one in sets]
+            if any(len(some) not in (1, len(members[0])) for some in members):
+                raise line.error("each set must have one node, or as many as the first set")
+            rows = np.column_stack(np.broadcast_arrays(*members))
+            if dofs == (_POTENTIAL, _POTENTIAL) and factors[0] == -factors[1] != 0:
+                self._potentials.equate(rows, sets[0].name if len(members[1]) == 1 else "")
+                continue
+            for nodes in rows.tolist():
+                parts = map(self._terms, nodes, dofs, factors)
+                self.equations.append(Equation([term for part in parts for term in part]))
+
+    def _in_order(self, nodes: NamedSet) -> Ints:
+        if not nodes.is_sorted:
+            return nodes.members
+        return nodes.members[np.argsort(self._mesh.labels[nodes.members])]
+
+    def _tie(self, keyword: Keyword, scope: Scope) -> None:
+        keyword.allow("NAME", "ADJUST", "POSITIONTOLERANCE", "TYPE", "NOROTATION", "NOTHICKNESS")
+        tolerance = keyword.line.real(keyword.parameters.get("POSITIONTOLERANCE", ""))
+        adjust = keyword.option("ADJUST", "YES", "NO") == "YES"
+        if not keyword.data:
+            raise keyword.error("has no data line")
+        for line in keyword.data:
+            if len(names := line.fields()) != 2:
+                raise line.error("a tie needs two surfaces: the secondary and then the main one")
+            nodes, to = (scope.lookup("surface", name, line).members for name in names)
+            self.ties.append(Tie(nodes, to, tolerance=tolerance or None, adjust=adjust))
+
+
+def _equations_in(
+    keyword: Keyword, scope: Scope
+) -> Iterator[tuple[Line, list[tuple[NamedSet, int, float]]]]:
+    """Each equation is a line with the number of terms, and then (node, dof, factor) for each."""
+    lines = iter(keyword.data)
+    for opening in lines:
+        count, terms = opening.integer(",".join(opening.fields())), []
+        while len(terms) < count and (line := next(lines, None)):
+            if len(words := line.fields()) % 3:
+                raise line.error("each term needs a node, a degree of freedom and a factor")
+            for node, dof, factor in zip(words[::3], words[1::3], words[2::3], strict=True):
+                terms.append(
+                    (scope.lookup("node", node, line), line.integer(dof), line.real(factor))
+                )
+        if len(terms) != count or not count:
+            raise opening.error(f"the equation has {len(terms)} terms, not {count}")
+        yield opening, terms

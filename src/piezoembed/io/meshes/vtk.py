@@ -1,0 +1,29 @@
+"""VTU, legacy VTK and XDMF, through meshio's reader for each format."""
+
+import contextlib
+import io
+from pathlib import Path
+
+from piezoembed.errors import InputError
+from piezoembed.fem.from_meshio import as_mesh
+from piezoembed.fem.mesh import Mesh
+
+
+def read_with_meshio(path: Path, module: str) -> Mesh:
+    """`meshio.read` would print and exit, and its readers skip unknown cells with a remark."""
+    import meshio
+
+    for name, size in (("wedge15", 15), ("pyramid13", 13)):  # missing from its tables
+        meshio._mesh.topological_dimension.setdefault(name, 3)
+        meshio._common.num_nodes_per_cell.setdefault(name, size)
+    remarks = io.StringIO()
+    try:
+        with contextlib.redirect_stderr(remarks), contextlib.redirect_stdout(remarks):
+            mesh = getattr(meshio, module).read(str(path))
+    except MemoryError:
+        raise InputError("it claims more cells or points than fit in memory") from None
+    except Exception as error:
+        raise InputError(f"damaged, or not an unstructured grid ({error!r:.200})") from None
+    if "cannot handle" in " ".join(remarks.getvalue().split()):
+        raise InputError("it has a type of cell that cannot be read, such as voxels or strips")
+    return as_mesh(mesh)
