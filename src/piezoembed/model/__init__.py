@@ -5,6 +5,7 @@ from piezoembed.model.electrodes import Electrodes
 from piezoembed.model.geometry import Geometry
 from piezoembed.model.model import Model
 from piezoembed.model.modes import Modes, Residuals, to_eigenvalues, to_hz
+from piezoembed.model.sensors import Sensor, sensor_matrix
 from piezoembed.model.update import Step, Update
 
 __all__ = [
@@ -15,8 +16,10 @@ __all__ = [
     "Model",
     "Modes",
     "Residuals",
+    "Sensor",
     "Step",
     "Update",
+    "sensor_matrix",
     "to_eigenvalues",
     "to_hz",
 ]

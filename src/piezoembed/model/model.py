@@ -156,6 +156,26 @@ class Model:
         grounded = dict.fromkeys(self.electrodes.names, "grounded")
         return self.with_electrodes(grounded | dict.fromkeys(floating, "floating"))
 
+    def with_electrode_rows(self, electrodes: Electrodes) -> "Model":
+        """The same matrices with the rows of grounded electrodes too, as a file holds them."""
+        floating = tuple(name for name in electrodes.names if name in self.dofs.electrodes)
+        count = len(electrodes.names)
+        shapes = electrodes.coupling.shape, electrodes.block.shape
+        if floating != self.dofs.electrodes or shapes != (
+            (count, self.dofs.interior),
+            (count,) * 2,
+        ):
+            raise InputError("the electrodes do not fit the matrices")
+        return self._with(electrodes=electrodes)
+
+    def before_steps(self, count: int) -> "Model":
+        """The model as it was before its last `count` updates, for solving and comparing."""
+        steps = self.update.steps[:-count] if self.update else ()
+        if self.update is None or not steps:
+            return self.with_update(None)
+        basis = self.update.basis[:, : len(steps[-1].mass_core)]
+        return self.with_update(Update(basis, np.zeros((self.size, 0)), steps))
+
     def with_update(self, update: Update | None) -> "Model":
         """The same sparse matrices with another low-rank term; None gives the original model."""
         return self._with(update=update)

@@ -49,6 +49,8 @@ class Modes:
         Each mode's place in the model's whole spectrum, from 0; −1 where it is not known.
     rigid : array
         Which modes are rigid-body motions.
+    multiplicities : array
+        How many of the modes that were found share each eigenvalue.
     errors : array or None
         Backward error of each eigenpair in the diagonally scaled system.
     complete : bool or None
@@ -62,6 +64,7 @@ class Modes:
     _: KW_ONLY
     indices: Ints = field(default_factory=lambda: np.zeros(0, int))
     rigid: Bools = field(default_factory=lambda: np.zeros(0, bool))
+    multiplicities: Ints = field(default_factory=lambda: np.zeros(0, int))
     errors: Floats | None = None
     complete: bool | None = None
     backend: str = ""
@@ -86,12 +89,18 @@ class Modes:
             shapes=shapes,
             indices=frozen(self.indices if len(self.indices) else np.full(count, -1)),
             rigid=frozen(self.rigid if len(self.rigid) else np.zeros(count, bool)),
+            multiplicities=frozen(self.multiplicities if len(self.multiplicities) else [1] * count),
         )
 
     @property
     def hz(self) -> Floats:
         """Natural frequencies; exactly 0 for rigid modes."""
         return np.where(self.rigid, 0.0, to_hz(self.eigenvalues))
+
+    def name(self, place: int) -> str:
+        """A mode's number, from 1, and its frequency, for messages."""
+        index, hz = self.indices[place], f"{self.hz[place]:.8g} Hz"
+        return f"mode {index + 1} ({hz})" if index >= 0 else f"the mode at {hz}"
 
     def __len__(self) -> int:
         return len(self.eigenvalues)
@@ -109,6 +118,7 @@ class Modes:
             shapes=self.shapes[:, chosen],
             indices=self.indices[chosen],
             rigid=self.rigid[chosen],
+            multiplicities=self.multiplicities[chosen],
             errors=None if self.errors is None else self.errors[chosen],
             residuals=None if self.residuals is None else self.residuals[chosen],
         )

@@ -1,0 +1,129 @@
+"""Shift-invert ARPACK on the Schur-reduced pencil.
+
+(S − σMu)⁻¹y is the massive part of (K − σM)⁻¹[y; 0], so S is never formed. The iteration sees
+only rows with mass; one more solve at the end recovers the potentials.
+"""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, eigsh
+
+from piezoembed.arrays import Floats
+from piezoembed.eigen.operator import ShiftInvert
+from piezoembed.errors import SolveError
+
+_TOLERANCE = 1e-12
+_MAX_RESTARTS = 300
+_TINY = 40
+"""Up to this many rows with mass, the Krylov subspace would be the whole space."""
+
+
+def lanczos(operator: ShiftInvert, count: int, known: Floats) -> Floats:
+    """A basis of the `count` modes nearest the shift, other than the M-orthonormal `known`."""
+    reduced = _Reduced(operator, known)
+    subspace = _subspace_size(count)
+    if reduced.size - known.shape[1] <= max(subspace, _TINY):
+        return _all_modes(reduced)
+    mass, inverse = reduced.wrap(reduced.mass), reduced.wrap(reduced.inverse)
+    try:
+        # With a shift, eigsh never applies its first argument.
+        _, vectors = eigsh(
+            mass, count, mass, sigma=0.0, OPinv=inverse, **reduced.options(eigsh, subspace)
+        )
+    except ArpackError as error:
+        if reduced.size <= 10 * subspace:  # M has too low a rank for the subspace
+            return _all_modes(reduced)
+        raise _failure(error) from None
+    return reduced.recover(reduced.mass(vectors))
+
+
+def arnoldi(operator: ShiftInvert, count: int) -> Floats:
+    """A real basis of the `count` modes nearest the shift, for an indefinite M."""
+    reduced = _Reduced(operator, np.zeros((operator.model.size, 0)))
+    subspace = _subspace_size(count)
+
+    def apply(x: Floats) -> Floats:
+        return reduced.inverse(reduced.mass(x))
+
+    if reduced.size <= max(subspace, _TINY):
+        values, vectors = la.eig(apply(np.eye(reduced.size)))
+    else:
+        try:
+            values, vectors = eigs(reduced.wrap(apply), count, **reduced.options(eigs, subspace))
+        except ArpackError as error:
+            raise _failure(error) from None
+    finite = np.abs(values) > 1e-14 * np.abs(values).max()
+    values, vectors = values[finite], vectors[:, finite]
+    # A pair needs one member only, and the last pair may have come with only one.
+    once = (values.imag >= 0) | ~np.isin(values.conj(), values)
+    parts = np.hstack([vectors[:, once].real, vectors[:, once & (values.imag != 0)].imag])
+    return reduced.recover(reduced.mass(parts))
+
+
+class _Reduced:
+    """The rows with mass, scaled so that M's diagonal is 1 and the wanted 1/(μ − σ) are large.
+
+    ARPACK's stopping test has an absolute floor, which the 1e-14 of a MHz device is below.
+    """
+
+    def __init__(self, operator: ShiftInvert, known: Floats) -> None:
+        self._operator, self._mass = operator, operator.model.mass
+        self._rows = np.flatnonzero(operator.model.massive)
+        self._known, self._known_momenta = known, self._mass @ known if known.size else known
+        self._unit = operator.pencil.scale + abs(operator.shift or 0.0)
+        self._scaling = operator.pencil.scaling[self._rows] * np.sqrt(operator.pencil.scale)
+        self.size = len(self._rows)
+
+    def mass(self, x: Floats) -> Floats:
+        return self._restrict(self._mass @ self._extend(x, self._scaling), self._scaling)
+
+    def inverse(self, x: Floats) -> Floats:
+        return self._restrict(self.recover(x), self._unit / self._scaling)
+
+    def recover(self, x: Floats) -> Floats:
+        """The response on all rows to a scaled load, without the known modes."""
+        load = self._extend(x, 1 / self._scaling)
+        if not self._known.size:
+            return self._operator.solve(load)
+        response = self._operator.solve(load - self._known_momenta @ (self._known.T @ load))
+        return np.asarray(response - self._known @ (self._known_momenta.T @ response))
+
+    def wrap(self, apply: Callable[[Floats], Floats]) -> LinearOperator:
+        return LinearOperator((self.size, self.size), matvec=apply, dtype=float)
+
+    def options(self, driver: Callable[..., Any], subspace: int) -> dict[str, Any]:
+        random = np.random.default_rng(self._known.shape[1])
+        start = random.standard_normal(self.size)
+        options = {"ncv": subspace, "v0": start, "tol": _TOLERANCE, "maxiter": _MAX_RESTARTS}
+        # From SciPy 1.17, a restart after a breakdown draws on this generator.
+        return options | ({"rng": random} if "rng" in inspect.signature(driver).parameters else {})
+
+    def _extend(self, x: Floats, factors: Floats) -> Floats:
+        whole = np.zeros((self._operator.model.size, *x.shape[1:]))
+        whole[self._rows] = (x.T * factors).T
+        return whole
+
+    def _restrict(self, whole: Floats, factors: Floats) -> Floats:
+        return np.asarray((whole[self._rows].T * factors).T)
+
+
+def _subspace_size(count: int) -> int:
+    return max(2 * count + 1, 20)
+
+
+def _all_modes(reduced: _Reduced) -> Floats:
+    """Every finite mode of a model that is no larger than the subspace asked for."""
+    masses, directions = la.eigh(reduced.mass(np.eye(reduced.size)))
+    heavy = masses > 1e-13 * masses[-1]
+    root = directions[:, heavy] * np.sqrt(masses[heavy])
+    flexibilities, vectors = la.eigh(root.T @ reduced.inverse(root))
+    finite = np.abs(flexibilities) > 1e-15 * np.abs(flexibilities).max()
+    return reduced.recover(root @ vectors[:, finite])
+
+
+def _failure(error: ArpackError) -> SolveError:
+    return SolveError(f"the eigensolve did not converge ({error}); ask for fewer modes")

@@ -1,0 +1,46 @@
+"""Small dense matrices, and thin ones."""
+
+import numpy as np
+import scipy.linalg as la
+
+from piezoembed.arrays import Floats, Ints, Numbers
+
+
+def symmetrized(matrix: Floats) -> Floats:
+    return (matrix + matrix.T) / 2
+
+
+def equilibration(matrix: Floats) -> Floats:
+    """The vector s for which each row of a symmetric A / (s sᵀ) has 1 as its largest entry."""
+    sizes = np.ones(len(matrix))
+    for _ in range(30):
+        largest = np.abs(matrix / np.outer(sizes, sizes)).max(axis=1, initial=0.0)
+        sizes *= np.sqrt(np.where(largest > 0, largest, 1.0))
+    return sizes
+
+
+def signed_root(core: Floats) -> tuple[Floats, Floats]:
+    """F and the signs j for which a symmetric C is F diag(j) Fᵀ, with rank(C) columns."""
+    sizes = equilibration(core)
+    values, vectors = la.eigh(core / np.outer(sizes, sizes))
+    kept = np.abs(values) > len(values) * np.finfo(float).eps
+    return sizes[:, None] * vectors[:, kept] * np.sqrt(np.abs(values[kept])), np.sign(values[kept])
+
+
+def triangle(thin: Floats) -> Floats:
+    """R of thin = Q R, so that ‖thin @ c‖ = ‖R @ c‖ for every c."""
+    return np.asarray(np.linalg.qr(thin, mode="r"))
+
+
+def column_dots(left: Numbers, right: Numbers) -> Numbers:
+    """The diagonal of leftᵀ right, without conjugation."""
+    return np.asarray(np.einsum("ij,ij->j", left, right))
+
+
+def clusters(values: Numbers, tolerances: Floats) -> list[Ints]:
+    """Group the indices of values that are within tolerance of one another, even in a chain."""
+    from scipy.sparse.csgraph import connected_components
+
+    close = np.abs(values[:, None] - values) <= np.maximum(tolerances[:, None], tolerances)
+    count, labels = connected_components(close, directed=False)
+    return [np.flatnonzero(labels == label) for label in range(count)]

@@ -1,0 +1,142 @@
+"""Threaded LDLᵀ with inertia from Intel MKL's PARDISO, called directly.
+
+The usual wrapper hashes the matrix on each solve, cannot refactor on the same analysis, and
+never frees its factor.
+"""
+
+import ctypes
+import weakref
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from piezoembed.arrays import Floats, Sparse
+from piezoembed.errors import SolveError
+from piezoembed.linalg.factorization import BreakdownError
+from piezoembed.linalg.pencil import ScaledPencil
+
+_SYMMETRIC_INDEFINITE = -2
+_ANALYSE, _FACTOR, _SOLVE, _RELEASE = 11, 22, 33, -1
+_OUT_OF_MEMORY, _ZERO_PIVOT = -2, -4
+
+# Keys are places in `iparm`, from 0.
+_ALWAYS = {
+    0: 1,  # no defaults
+    1: 2,  # METIS; its threaded form does not repeat from run to run
+    9: 15,  # perturb only pivots below 1e-15
+    20: 1,  # Bunch-Kaufman pivots
+    34: 1,  # indices from 0
+}
+_FAST = {
+    23: 1,  # two-level factorization
+    24: 2,  # threads within one solve
+    36: -80,  # merge rows that are 80% alike, so that METIS orders nodes and not dofs
+}
+_CAREFUL = {10: 1, 12: 1}  # scaling and matching, which pair each multiplier with a pivot
+_PERTURBED_PIVOTS, _NEGATIVE_PIVOTS = 13, 22
+_ANALYSIS_KIB, _PERMANENT_KIB, _FACTOR_KIB = 14, 15, 16
+
+
+@cache
+def library() -> ctypes.CDLL | None:
+    """MKL's runtime, if its wheel or a system copy is installed."""
+    from ctypes.util import find_library
+
+    try:
+        files = metadata.files("mkl") or []
+    except metadata.PackageNotFoundError:
+        files = []
+    wheel = [str(file.locate()) for file in files if "mkl_rt" in file.name]
+    for path in wheel or filter(None, [find_library("mkl_rt")]):
+        try:
+            return ctypes.CDLL(path)
+        except OSError:
+            continue
+    return None
+
+
+class Pardiso:
+    """One ordering and symbolic analysis serve every shift."""
+
+    name = "pardiso"
+
+    def __init__(self, pencil: ScaledPencil) -> None:
+        self._pencil = pencil
+        self._handle: _Handle | None = None
+
+    def predicted_bytes(self) -> int:
+        """The memory that the factor will take, from the analysis alone."""
+        kib = self._analysed(0.0, careful=False).settings.astype(np.int64)
+        return 1024 * int(kib[_PERMANENT_KIB] + kib[_FACTOR_KIB])
+
+    def factor(self, shift: float, careful: bool) -> int | None:
+        handle = self._analysed(shift, careful)
+        handle.call(_FACTOR)
+        perturbed = handle.settings[_PERTURBED_PIVOTS] > 0
+        return None if perturbed else int(handle.settings[_NEGATIVE_PIVOTS])
+
+    def solve(self, rhs: Floats) -> Floats:
+        assert self._handle is not None
+        return self._handle.call(_SOLVE, np.asfortranarray(rhs, dtype=np.float64))
+
+    def close(self) -> None:
+        if self._handle is not None:
+            self._handle.release()
+        self._handle = None
+
+    def _analysed(self, shift: float, careful: bool) -> "_Handle":
+        triangle = self._pencil.upper(shift)
+        careful = careful or bool(self._pencil.multipliers.any())
+        # A matching depends on the values, so it cannot be carried to another shift.
+        if self._handle is None or careful or self._handle.careful:
+            self.close()
+            self._handle = _Handle(triangle, careful)
+            self._handle.call(_ANALYSE)
+        return self._handle
+
+
+class _Handle:
+    """PARDISO's state for one sparsity pattern, whose values may change between calls."""
+
+    def __init__(self, triangle: Sparse, careful: bool) -> None:
+        mkl = library()
+        assert mkl is not None
+        index = triangle.indices.dtype
+        self.careful = careful
+        self.settings = np.zeros(64, index)
+        for place, value in (_ALWAYS | (_CAREFUL if careful else _FAST)).items():
+            self.settings[place] = value
+        function = mkl.pardiso if index == np.int32 else mkl.pardiso_64
+        self._state = function, np.zeros(64, np.intp), triangle, self.settings
+        self.release = weakref.finalize(self, _release, mkl, self._state)
+
+    def call(self, phase: int, rhs: Floats | None = None) -> Floats:
+        solution, error = _call(self._state, phase, rhs)
+        if error == _ZERO_PIVOT:
+            raise BreakdownError
+        if error == _OUT_OF_MEMORY:
+            raise SolveError("PARDISO ran out of memory; the backend 'amg' needs far less")
+        if error:
+            raise SolveError(f"PARDISO failed with error {error} in phase {phase}")
+        return solution
+
+
+def _call(state: tuple[Any, ...], phase: int, rhs: Floats | None = None) -> tuple[Floats, int]:
+    function, memory, triangle, settings = state
+    rhs = np.zeros((1, 1)) if rhs is None else rhs
+    solution = np.empty_like(rhs)
+    one, kind, step, size, unused_order, columns, silent, error = (
+        np.array([value], settings.dtype)
+        for value in (1, _SYMMETRIC_INDEFINITE, phase, triangle.shape[0], 0, rhs.shape[1], 0, 0)
+    )
+    matrix = size, triangle.data, triangle.indptr, triangle.indices, unused_order
+    arrays = memory, one, one, kind, step, *matrix, columns, settings, silent, rhs, solution, error
+    function(*(ctypes.c_void_p(array.ctypes.data) for array in arrays))
+    return solution, int(error[0])
+
+
+def _release(mkl: ctypes.CDLL, state: tuple[Any, ...]) -> None:
+    _call(state, _RELEASE)
+    mkl.MKL_Free_Buffers()

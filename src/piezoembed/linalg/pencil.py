@@ -1,0 +1,108 @@
+"""The scaled sparse pencil that a factorization works on."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from piezoembed.arrays import Bools, Floats, Ints, Sparse
+from piezoembed.linalg.scaling import diagonal_scaling
+
+
+class ScaledPencil:
+    """A(σ) = D (K − σM) D, with the diagonal D that brings K's diagonal to ±1.
+
+    Parameters
+    ----------
+    massive : array
+        Which rows have mass.
+    references : array
+        Potentials to tie to ground, one for each dielectric body that has no ground. A constant
+        potential is a null vector of both K and M there, so the tie changes no mode.
+    """
+
+    def __init__(self, mass: Sparse, stiffness: Sparse, massive: Bools, references: Ints) -> None:
+        self.mass, self.stiffness = mass, stiffness
+        self.massive, self.references = massive, references
+        self.size: int = stiffness.shape[0]
+        self.diagonal: Floats = stiffness.diagonal()
+        springs, masses = np.abs(self.diagonal), np.abs(mass.diagonal())
+        both = (springs > 0) & (masses > 0)
+        self.scale = float(np.median(springs[both] / masses[both])) if both.any() else 1.0
+        """An eigenvalue typical of single cells, near the top of the spectrum."""
+        self.scaling = diagonal_scaling(
+            stiffness, np.where(springs > 0, springs, self.scale * masses)
+        )
+
+    @property
+    def multipliers(self) -> Bools:
+        """Massless rows with a zero diagonal, which need pivoting."""
+        return np.asarray(~self.massive & (self.diagonal == 0))
+
+    @property
+    def negative_rows(self) -> Bools:
+        """Massless rows with a negative diagonal: the potentials of a physical model."""
+        return np.asarray(~self.massive & (self.diagonal < 0))
+
+    def multiply(self, shift: float, x: Floats) -> Floats:
+        """A(σ) x, for a block of columns."""
+        unscaled = self.scaling[:, None] * x
+        product: Floats = self.stiffness @ unscaled - shift * (self.mass @ unscaled)
+        product *= self.scaling[:, None]
+        product[self.references] -= x[self.references]
+        return product
+
+    def upper(self, shift: float) -> Sparse:
+        """The upper triangle of A(σ), with every diagonal entry stored.
+
+        The pattern is the same for all shifts, and so is the storage: each call overwrites the
+        values that the last one returned.
+        """
+        triangle, places, stiffness, mass = self._triangle
+        triangle.data[places] = stiffness - shift * mass
+        return triangle
+
+    def full(self, shift: float) -> Sparse:
+        """A(σ) in CSC form, which is also its CSR form."""
+        triangle = self.upper(shift)
+        return sp.csc_array(triangle + sp.triu(triangle, k=1).T)
+
+    @cached_property
+    def _triangle(self) -> tuple[Sparse, Ints, Floats, Floats]:
+        """K's triangle, the places in it where M has entries, and both matrices' values there."""
+        triangle = _scaled_upper(self.stiffness, self.scaling)
+        mass = _scaled_upper(self.mass, self.scaling).tocoo()
+        everywhere = np.arange(self.size, dtype=mass.row.dtype)
+        rows = np.concatenate([mass.row, everywhere])
+        columns = np.concatenate([mass.col, everywhere])
+        places = _places(triangle, rows, columns)
+        if (missing := places < 0).any():
+            triangle = _with_zeros(triangle, rows[missing], columns[missing])
+            places = _places(triangle, rows, columns)
+        triangle.data[triangle.indptr[self.references]] -= 1.0
+        places = places[: mass.nnz]
+        return triangle, places, triangle.data[places], mass.data
+
+
+def _scaled_upper(matrix: Sparse, scaling: Floats) -> Sparse:
+    lengths = np.diff(matrix.indptr)
+    rows = np.repeat(np.arange(len(lengths), dtype=matrix.indices.dtype), lengths)
+    keep = matrix.indices >= rows
+    rows, columns, values = rows[keep], matrix.indices[keep], matrix.data[keep]
+    values *= scaling[rows]
+    values *= scaling[columns]
+    pointers = np.searchsorted(rows, np.arange(len(lengths) + 1, dtype=rows.dtype))
+    return sp.csr_array((values, columns, pointers.astype(columns.dtype)), shape=matrix.shape)
+
+
+def _places(matrix: Sparse, rows: Ints, columns: Ints) -> Ints:
+    """Where these entries are in ``matrix.data``; −1 if they are not stored."""
+    numbers = np.arange(1, matrix.nnz + 1, dtype=matrix.indices.dtype)
+    numbered = sp.csr_array((numbers, matrix.indices, matrix.indptr), shape=matrix.shape)
+    return np.asarray(numbered[rows, columns] - 1)
+
+
+def _with_zeros(matrix: Sparse, rows: Ints, columns: Ints) -> Sparse:
+    entries = matrix.tocoo()
+    where = np.concatenate([entries.row, rows]), np.concatenate([entries.col, columns])
+    return sp.csr_array((np.pad(entries.data, (0, len(rows))), where), shape=matrix.shape)
