@@ -1,0 +1,28 @@
+"""A bound on the change of every untouched eigenvalue, without computing any of them."""
+
+import numpy as np
+import scipy.linalg as la
+
+from piezoembed.arrays import Floats
+from piezoembed.model import Residuals
+
+
+def spillover_bound(
+    residuals: Residuals | None, before: tuple[Floats, Floats], after: tuple[Floats, Floats]
+) -> float | None:
+    """The largest relative change of any other μ + τ; None if the pencils are not definite.
+
+    `before` and `after` are (XᵀMX, XᵀKX). In the basis of X and its M-complement, both pencils
+    are block diagonal but for the same block, whose relative size is at most η before and η̃
+    after. So each μ + τ changes by a factor between (1 − η̃)/(1 + η) and (1 + η̃)/(1 − η).
+    """
+    if residuals is None or np.linalg.eigvalsh(after[0])[0] <= 0:
+        return None
+    try:
+        old, new = (
+            np.sqrt(np.abs(la.eigvalsh(residuals.gram, stiffness + residuals.tau * mass)).max())
+            for mass, stiffness in (before, after)
+        )
+    except la.LinAlgError:
+        return None
+    return float((old + new) / (1 - old)) if old < 1 else None
