@@ -24,6 +24,11 @@ class Table:
     def __contains__(self, key: str) -> bool:
         return key in self.values
 
+    @property
+    def root(self) -> "Table":
+        """A table that stands for the whole file in messages."""
+        return Table({}, self.file)
+
     def error(self, message: str) -> InputError:
         return InputError(f"{self.file}: {self.place + ': ' if self.place else ''}{message}")
 

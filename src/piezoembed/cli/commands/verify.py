@@ -1,0 +1,57 @@
+"""Solve a saved model afresh, and check its targets and its untouched modes."""
+
+import argparse
+from pathlib import Path
+
+from piezoembed.cli import tables
+from piezoembed.cli.output import print_facts, print_json, print_table
+from piezoembed.cli.sources import add_backend
+from piezoembed.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", type=Path, metavar="MODEL", help="a saved, updated model")
+    parser.add_argument(
+        "--neighbours", type=int, default=8, metavar="N", help="modes beyond the moved ones (8)"
+    )
+    parser.add_argument(
+        "--tolerance", type=float, default=1e-9, metavar="X", help="relative, in μ (1e-9)"
+    )
+    add_backend(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from piezoembed.embedding import verify
+    from piezoembed.workflow.job import load
+
+    model = load(arguments.model)
+    if model.update is None:
+        raise InputError(f"{arguments.model}: holds no update; give the model.h5 that `run` wrote")
+    result = verify(
+        model,
+        neighbours=arguments.neighbours,
+        tolerance=arguments.tolerance,
+        backend=arguments.backend or "auto",
+    )
+    if arguments.json:
+        print_json(result.to_dict())
+        return 0 if result.passed else 1
+    print_table(
+        ["mode", "kind", "expected, Hz", "found, Hz", "error in μ", "in shape", ""],
+        [
+            [
+                one.mode or "?",
+                one.kind,
+                tables.hz(one.expected_hz),
+                tables.hz(one.found_hz),
+                f"{one.error:.0e}",
+                f"{one.shape_error:.0e}",
+                "" if one.passed else "FAILED",
+            ]
+            for one in result.comparisons
+        ],
+    )
+    counted = "with inertia counts" if result.complete else "modes not counted"
+    verdict = "passed" if result.passed else "FAILED: " + "; ".join(result.failures[:3])
+    print_facts({"solver": f"{result.backend}, {counted}", "verification": verdict})
+    return 0 if result.passed else 1

@@ -1,0 +1,56 @@
+"""The arguments that say which model a command works on."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from piezoembed.errors import InputError
+
+if TYPE_CHECKING:
+    from piezoembed.model import Model
+
+_MATRIX_OPTIONS = ("dofs", "mass_name", "stiffness_name", "mass_scale", "stiffness_scale")
+
+
+def add_source(parser: argparse.ArgumentParser, kinds: str = "a job, deck or saved model") -> None:
+    parser.add_argument("source", nargs="?", type=Path, metavar="SOURCE", help=kinds)
+    parser.add_argument(
+        "--electrode",
+        action="append",
+        default=[],
+        metavar="NAME=STATE",
+        help="make an electrode grounded or floating; may be repeated",
+    )
+    matrices = parser.add_argument_group("matrix files, in place of SOURCE")
+    for role, letter in (("mass", "M"), ("stiffness", "K")):
+        matrices.add_argument(f"--{role}", type=Path, metavar="FILE", help=f"holds {letter}")
+        matrices.add_argument(f"--{role}-name", metavar="NAME", help=f"{letter}'s name in the file")
+        matrices.add_argument(
+            f"--{role}-scale", type=float, metavar="X", help=f"multiplies {letter}"
+        )
+    matrices.add_argument("--dofs", type=Path, metavar="MAP", help="names the rows")
+
+
+def add_backend(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--backend", metavar="B", help="auto (the default), pardiso, cholmod, superlu, amg or slepc"
+    )
+
+
+def load_source(arguments: argparse.Namespace) -> "Model":
+    from piezoembed.io.matrices import load_matrices
+    from piezoembed.workflow.job import load
+
+    given = vars(arguments)
+    options = {name: given[name] for name in _MATRIX_OPTIONS if given[name] is not None}
+    files = [file for file in (arguments.mass, arguments.stiffness) if file]
+    if (files or options) if arguments.source else len(files) != 2:
+        raise InputError("give either SOURCE, or both --mass and --stiffness with their options")
+    states = {}
+    for setting in arguments.electrode:
+        name, equals, state = setting.rpartition("=")
+        if not equals:
+            raise InputError(f"--electrode {setting}: write NAME=floating or NAME=grounded")
+        states[name] = state.lower()
+    model = load(arguments.source) if arguments.source else load_matrices(*files, **options)
+    return model.with_electrodes(states)

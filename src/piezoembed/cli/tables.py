@@ -1,0 +1,108 @@
+"""The readable form of the results that ``--json`` gives."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from piezoembed.cli.output import print_table
+
+Facts = Mapping[str, Any]
+
+
+def model_facts(facts: Facts) -> dict[str, str]:
+    """Size, mass and extent, in which a wrong unit shows."""
+    lines = {
+        "unknowns": f"{facts['dofs']:,}, of which {facts['potential_rows']:,} potentials"
+        + (f" and {facts['massless_rows']:,} others without mass" if facts["massless_rows"] else "")
+    }
+    if "extent" in facts:
+        unit = facts["unit"]
+        lines["cells"] = ", ".join(f"{count:,} {kind}" for kind, count in facts["cells"].items())
+        lines["extent"] = " × ".join(f"{side:.6g}" for side in facts["extent"]) + f" {unit}"
+        lines["mass"] = f"{facts['total_mass']:.7g} {'kg' if unit else ''}"
+    if facts["electrodes"]:
+        lines["electrodes"] = ", ".join(map(" ".join, facts["electrodes"].items()))
+    if facts["update_rank"]:
+        lines["update"] = f"of rank {facts['update_rank']}"
+    return lines
+
+
+def solver_facts(facts: Facts) -> dict[str, str]:
+    count = "an inertia count confirms that none was missed" if facts["complete"] else "not counted"
+    return {
+        "solver": f"{facts['driver'] or 'modes given, checked'} on {facts['backend']}",
+        "modes": f"{len(facts['frequencies_hz'])}; {count}",
+    }
+
+
+def print_targets(targets: list[Facts]) -> None:
+    sides = "before", "target", "after"
+    print_table(
+        ["mode", *(f"{side}, Hz" for side in sides), "change"],
+        [
+            [
+                one["mode"] or "?",
+                *(_value(one, side) for side in sides),
+                f"{one['after_hz'] / one['before_hz'] - 1:+.3%}",
+            ]
+            for one in targets
+        ],
+    )
+    rows = [
+        [
+            one["mode"] or "?",
+            anti["electrode"],
+            *(hz(anti[f"{side}_hz"]) for side in sides),
+            f"{anti['k_eff_before']:.4f} → {anti['k_eff_after']:.4f}",
+            f"{one['gamma']:.4f}",
+        ]
+        for one in targets
+        if (anti := one.get("antiresonance"))
+    ]
+    if rows:
+        header = ["antiresonance before", "target", "after"]
+        print_table(["mode", "electrode", *header, "k_eff", "γ"], rows)
+
+
+def print_pairing(pairing: Facts) -> None:
+    print_table(
+        ["measured, Hz", "mode", "model, Hz", "MAC before", "MAC after", "outside the span"],
+        [
+            [
+                hz(pair["measured_hz"]),
+                pair["mode"] or "?",
+                hz(pair["model_hz"]),
+                f"{pair['mac_before']:.4f}",
+                f"{pair['mac_after']:.4f}",
+                f"{pair['outside_span']:.1%}",
+            ]
+            for pair in pairing["pairs"]
+        ],
+    )
+
+
+def certificate_facts(facts: Facts) -> dict[str, str]:
+    bound = facts["spillover_bound"]
+    capacitances = {
+        f"capacitance of {name}": f"{sides['before']:.6g} → {sides['after']:.6g}"
+        + (" F" if facts.get("unit") else "")
+        for name, sides in facts["capacitance"].items()
+    }
+    return capacitances | {
+        "targets met to": f"{facts['target_error']:.1e}",
+        "residual": f"{facts['residual']:.1e}",
+        "spillover bound": "none, as the model is not definite"
+        if bound is None
+        else f"{bound:.1e}",
+        "change in M, K": f"{facts['mass_change']:.2e}, {facts['stiffness_change']:.2e}",
+        "definite": "yes" if facts["definite"] else "no",
+    }
+
+
+def hz(value: float | None) -> str:
+    return "" if value is None else f"{value:#.9g}"
+
+
+def _value(target: Facts, side: str) -> str:
+    if (eigenvalue := target.get(f"{side}_eigenvalue")) is not None:
+        return f"μ = {complex(*eigenvalue):.8g}"
+    return hz(target[f"{side}_hz"])

@@ -1,0 +1,89 @@
+"""An HDF5 file of plain arrays, with a manifest that holds a checksum of each."""
+
+import json
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from piezoembed.arrays import Numbers
+from piezoembed.errors import InputError
+
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def write_archive(
+    path: Path, kind: str, version: int, facts: Mapping[str, Any], arrays: Mapping[str, Numbers]
+) -> None:
+    """Write arrays by name, and `facts` as JSON. The caller makes it atomic."""
+    arrays = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
+    listing = {name: _description(array) for name, array in arrays.items()}
+    content = {"format": kind, "format_version": version, "facts": facts, "arrays": listing}
+    manifest = np.frombuffer(json.dumps(content, allow_nan=False).encode(), np.uint8)
+    # From this layout on, HDF5 keeps checksums of its own bookkeeping.
+    with h5py.File(path, "w", libver=("v110", "v110"), locking=False) as file:
+        file.attrs["format"] = np.bytes_(kind)
+        file.attrs["format_version"] = version
+        file.attrs["manifest_crc32"] = _checksum(manifest)
+        for name, array in {"manifest": manifest, **arrays}.items():
+            file.create_dataset(name, data=array)
+
+
+def read_archive(
+    path: Path, kind: str, newest: int
+) -> tuple[int, dict[str, Any], dict[str, Numbers]]:
+    """The format version, the facts and the arrays of a file that is whole."""
+    try:
+        size = path.stat().st_size
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            if file.attrs.get("format") != kind.encode():
+                raise InputError(f"{path}: this HDF5 file is not a {kind}")
+            if (version := int(file.attrs["format_version"])) > newest:
+                raise InputError(
+                    f"{path}: has format version {version}, but this release reads up to "
+                    f"{newest}; upgrade piezoembed"
+                )
+            manifest = _stored_array(file, "manifest", size)
+            if _checksum(manifest) != file.attrs["manifest_crc32"]:
+                raise ValueError("the checksum of the manifest is wrong")
+            content = json.loads(manifest.tobytes())
+            arrays = {name: _stored_array(file, name, size) for name in content["arrays"]}
+        for name, array in arrays.items():
+            if _description(array) != content["arrays"][name]:
+                raise ValueError(f"the checksum of {name} is wrong")
+        return int(content["format_version"]), content["facts"], arrays
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise damaged(path, error) from None
+
+
+def damaged(path: Path, cause: object) -> InputError:
+    return InputError(f"{path}: the file is damaged or cut off ({cause}); restore or remake it")
+
+
+def _description(array: Numbers) -> dict[str, Any]:
+    return {"dtype": array.dtype.str, "shape": list(array.shape), "crc32": _checksum(array)}
+
+
+def _checksum(array: Numbers) -> int:
+    return zlib.crc32(array.reshape(-1).view(np.uint8).data)
+
+
+def _stored_array(file: h5py.File, name: str, file_size: int) -> Numbers:
+    """Read numbers that lie in this very file, so that no more is read than it holds."""
+    parts = name.split("/")
+    for depth in range(1, len(parts) + 1):
+        if not isinstance(file.get("/".join(parts[:depth]), getlink=True), h5py.HardLink):
+            raise ValueError(f"{name} is missing")
+    dataset = file[name]
+    plain = isinstance(dataset, h5py.Dataset) and not dataset.external and not dataset.is_virtual
+    if not plain or dataset.dtype.kind not in "biufc" or dataset.nbytes > file_size:
+        raise ValueError(f"{name} is not a plain array")
+    return np.asarray(dataset[...])
