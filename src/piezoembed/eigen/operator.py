@@ -1,13 +1,14 @@
 """(K − σM)⁻¹ of a model, updated or not."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from piezoembed.arrays import Floats
-from piezoembed.eigen.structure import reference_potentials
+from piezoembed.eigen.structure import reference_potentials, rigid_motions
 from piezoembed.errors import SolveError
 from piezoembed.linalg import backends
+from piezoembed.linalg.blocks import Blocks
 from piezoembed.linalg.factorization import BreakdownError
 from piezoembed.linalg.pencil import ScaledPencil
 from piezoembed.linalg.woodbury import Woodbury
@@ -25,7 +26,11 @@ class ShiftInvert:
     def __init__(self, model: Model, backend: backends.Backend = "auto") -> None:
         self.model = model
         self.pencil = ScaledPencil(
-            model.sparse_mass, model.sparse_stiffness, model.massive, reference_potentials(model)
+            model.sparse_mass,
+            model.sparse_stiffness,
+            model.massive,
+            reference_potentials(model),
+            partial(rigid_motions, model),
         )
         self.factorization = backends.choose(self.pencil, backend)
         self.shift: float | None = None
@@ -56,6 +61,13 @@ class ShiftInvert:
         """(K − σM)⁻¹ rhs at the present shift, for one column or many."""
         return self._woodbury.solve(rhs.reshape(len(rhs), -1)).reshape(rhs.shape)
 
+    def solve_roughly(self, rhs: Floats) -> Floats:
+        """Accurate to a few digits at least, which is much cheaper where solves are iterative."""
+        if self.blocks is None or self.model.update is not None:
+            return self.solve(rhs)
+        scaling = self.pencil.scaling[:, None]
+        return scaling * self.blocks.solve(scaling * rhs, 1e-3)
+
     def solve_at(self, shift: float, rhs: Floats) -> Floats:
         """Solve at exactly this shift, to a backward error of rounding size."""
         beside = self.move_to(shift) != shift
@@ -68,6 +80,11 @@ class ShiftInvert:
                 break
             solution, last_change = solution + correction, float(change)
         return solution
+
+    @property
+    def blocks(self) -> Blocks | None:
+        """The preconditioner, if solves at the present shift are iterative."""
+        return getattr(self.factorization, "blocks", None)
 
     @property
     def negatives(self) -> int | None:
@@ -96,6 +113,9 @@ class ShiftInvert:
             negatives = self.factorization.factor(shift, careful)
         except BreakdownError:
             return False
+        self._sparse_negatives, self._refinements = negatives, 0
+        if self.blocks is not None:  # an iteration measures its own residual
+            return True
         trial = np.random.default_rng(0).standard_normal((self.pencil.size, 1))
         size = 1 + abs(shift) / self.pencil.scale
         solution, residual = np.zeros_like(trial), trial
@@ -103,8 +123,8 @@ class ShiftInvert:
             solution += self.factorization.solve(residual)
             residual = trial - self.pencil.multiply(shift, solution)
             error = np.linalg.norm(residual) / (size * np.linalg.norm(solution))
-            if not self._refinements:
-                self._sparse_negatives = negatives if error < 1e-7 else None
+            if not error < 1e-7:
+                self._sparse_negatives = None
             if error < _STABLE:  # then a large residual can only mean a singular matrix
                 return bool(np.linalg.norm(residual) < 0.01 * np.linalg.norm(trial))
         return False

@@ -67,18 +67,22 @@ class ModalSolver:
     """`solve_modes` in two steps, between which other work can share the factorization.
 
     The count reuses the factor's memory. Whatever needs the factor afterwards makes it again.
+    Modes found without residuals are a little cheaper, but give no spillover bound.
     """
 
-    def __init__(self, model: Model, backend: Backend = "auto") -> None:
+    def __init__(
+        self, model: Model, backend: Backend = "auto", with_residuals: bool = True
+    ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"expected a Model, not {type(model).__name__}")
         self.model = model
         with stage("ordering"), serial_numpy():
             self.operator = ShiftInvert(model, backend)
             self._lanczos = has_definite_mass(model)
-        self._driver, self._drive = drivers.choose(self.operator)
-        if not self._lanczos:
-            self._driver = "arpack"
+        self._shifts_freely = self.operator.factorization.name != "amg"
+        if not (self._lanczos or self._shifts_freely):
+            raise InputError("the backend 'amg' needs a positive mass matrix; use a direct one")
+        self._driver, self._with_residuals = "arpack", with_residuals
         pencil = self.operator.pencil
         self._base = _BASE_SHIFT * pencil.scale
         self._infinite = int(pencil.negative_rows.sum() + pencil.multipliers.sum())
@@ -143,7 +147,9 @@ class ModalSolver:
             return None
         with stage("residuals"):
             residual = ritz.residuals(self.model, values, shapes)
-            return Residuals(symmetrized(residual.T @ operator.solve(residual)), -self._base)
+            return Residuals(
+                symmetrized(residual.T @ operator.solve_roughly(residual)), -self._base
+            )
 
     def errors_of(self, values: Numbers, shapes: Numbers) -> Floats:
         """Backward errors in the diagonally scaled system."""
@@ -151,7 +157,7 @@ class ModalSolver:
         return ritz.backward_errors(residual, values, shapes, pencil.scaling, pencil.scale)
 
     def _at_search_shift(self) -> ShiftInvert:
-        if self._request.near_hz is None:
+        if self._request.near_hz is None or not self._shifts_freely:
             return self.at_base()
         with stage("factorization"):
             # Beside the frequency, because users often type one that the model has.
@@ -167,7 +173,8 @@ class ModalSolver:
             if self._search(more) < more or self._covers_request():
                 break
             more = max(len(self._values) // 2, _SPARE)
-        if self._lanczos and (poor := self._errors > _ACCURATE).any() and not poor.all():
+        poor = self._errors > _ACCURATE
+        if self._lanczos and self._driver != "lobpcg" and poor.any() and not poor.all():
             # Modes very near the shift swamp the rest, until they are projected out.
             self._values, self._shapes = self._values[~poor], self._shapes[:, ~poor]
             self._search(int(poor.sum()))
@@ -177,7 +184,8 @@ class ModalSolver:
         operator, known = self._at_search_shift(), len(self._values)
         with stage("eigensolve"):
             if self._lanczos:
-                basis = self._drive(operator, more, self._shapes)
+                self._driver, drive = drivers.choose(operator)
+                basis = drive(operator, more, self._shapes)
                 basis = np.hstack([self._shapes, basis]) if known else basis
                 self._values, self._shapes = ritz.definite_pairs(self.model, basis)
             else:
@@ -206,6 +214,8 @@ class ModalSolver:
 
     def _first_index(self) -> int | None:
         """The place in the whole spectrum of the lowest mode found, if the factor shows it."""
+        if not self._shifts_freely:
+            return 0
         if self._negatives is None or not self._lanczos:
             return None
         return self._negatives - self._infinite - int((self._values < self._shift).sum())
@@ -227,7 +237,7 @@ class ModalSolver:
             errors=self._errors[chosen],
             backend=self.operator.factorization.name,
             driver=self._driver,
-            residuals=self.residuals_of(values, shapes),
+            residuals=self.residuals_of(values, shapes) if self._with_residuals else None,
             source=self.model.fingerprint,
         )
         return self._numbered(modes, first)

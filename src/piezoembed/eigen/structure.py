@@ -5,10 +5,10 @@ import logging
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from piezoembed.arrays import Ints
+from piezoembed.arrays import Floats, Ints
 from piezoembed.linalg.extremes import extreme_eigenvalues
 from piezoembed.linalg.scaling import diagonal_scaling
-from piezoembed.model import Model
+from piezoembed.model import Component, Model
 
 log = logging.getLogger(__name__)
 
@@ -52,3 +52,29 @@ def has_definite_mass(model: Model) -> bool:
     scaling = diagonal_scaling(mass, np.where(model.massive, diagonal, 1.0))
     lowest, _ = extreme_eigenvalues(lambda x: scaling * (mass @ (scaling * x)), model.size)
     return lowest > -_ROUNDING
+
+
+def rigid_motions(model: Model, rows: Ints) -> tuple[Ints, Ints, Floats]:
+    """For multigrid: these rows' nodes and components, counted from 0, and their softest fields.
+
+    Those are a constant for potentials, translations for labelled rows, and with a mesh rotations.
+    """
+    labels = model.dofs.nodes[rows]
+    nodes = np.unique(labels, return_inverse=True)[1]
+    kinds, components = np.unique(model.dofs.components[rows], return_inverse=True)
+    if len(np.unique(nodes * len(kinds) + components)) < len(rows):  # labels that repeat
+        return np.arange(len(rows)), np.zeros(len(rows), int), np.eye(len(kinds))[components]
+    if model.geometry is None or len(kinds) == 1:
+        if kinds[0] != Component.POTENTIAL:
+            log.warning("without a mesh, multigrid knows no rotations and converges slowly")
+        return nodes, components, np.eye(len(kinds))[components]
+    points = model.geometry.points - model.geometry.points.mean(axis=0)
+    fields = np.zeros((len(points), 4, 6))
+    for axis, unit in enumerate(np.eye(3)):
+        fields[:, :3, axis], fields[:, :3, 3 + axis] = unit, np.cross(unit, points / np.ptp(points))
+    # Only a row's own node: the expansion also leads to the nodes that are tied to it.
+    links = model.expansion()[:, rows].tocoo()
+    links.data *= model.geometry.labels[links.row // 4] == labels[links.col]
+    motions = links.T @ fields.reshape(-1, 6)
+    independent = np.abs(np.diag(np.linalg.qr(motions, mode="r"))) > 1e-8 * np.sqrt(len(rows))
+    return nodes, components, motions[:, independent]

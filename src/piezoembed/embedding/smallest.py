@@ -105,7 +105,7 @@ class _Search:
         psi = (np.eye(count) + point[count:].reshape(count, count) * self._turn_units) @ self._psi
         value, smooth, by_psi, by_gamma = self._evaluate(psi, gamma, power)
         if value < self._least and np.linalg.slogdet(psi)[0]:
-            theta = np.linalg.inv(psi)
+            theta = np.asarray(np.linalg.inv(psi), dtype=np.float64)
             if self._subspace.condition(theta, gamma) <= self._max_condition:
                 self._least, self._point, self.best = value, point, (theta, gamma)
         by_entries = np.diag(by_gamma).copy()

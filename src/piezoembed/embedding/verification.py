@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from piezoembed.arrays import Bools, Floats, Ints, Numbers
-from piezoembed.eigen import ritz, solve_modes
+from piezoembed.eigen import ModalSolver, ritz
 from piezoembed.eigen.request import Request
 from piezoembed.embedding.certificate import as_updated, comparable_steps
 from piezoembed.errors import InputError, SolveError
@@ -175,7 +175,9 @@ class _Check:
 
     def _solve(self, model: Model, request: Request) -> Modes:
         count = min(request.count, self._available)
-        modes = solve_modes(model, count, near_hz=request.near_hz, backend=self._backend)
+        with ModalSolver(model, self._backend, with_residuals=False) as solver:
+            solver.find(count, near_hz=request.near_hz)
+            modes = solver.confirm()
         self.backend, self.complete = modes.backend, self.complete and bool(modes.complete)
         return modes
 

@@ -1,17 +1,33 @@
-"""Choosing a factorization."""
+"""Choosing a factorization that is installed, and whose factor fits in memory."""
 
+import logging
 from collections.abc import Callable
 from typing import TypeAlias
 
-from piezoembed.errors import InputError, suggest
-from piezoembed.linalg import pardiso
+from piezoembed.errors import InputError, SolveError, missing_extra, suggest
+from piezoembed.linalg import cholmod, pardiso
+from piezoembed.linalg.amg import Multigrid
+from piezoembed.linalg.blocks import splits
 from piezoembed.linalg.factorization import Factorization
+from piezoembed.linalg.fill import estimated_fill
+from piezoembed.linalg.memory import available_bytes
 from piezoembed.linalg.pencil import ScaledPencil
 from piezoembed.linalg.superlu import SuperLU
+
+log = logging.getLogger(__name__)
 
 BACKENDS = ("auto", "pardiso", "cholmod", "superlu", "amg", "slepc")
 Backend: TypeAlias = str | Callable[[ScaledPencil], Factorization]
 """A name, or settings that make a factorization."""
+
+_SMALL = 5000
+"""Up to this many unknowns any backend is quick, and any factor fits."""
+_VECTOR_BYTES = 1000
+"""For each unknown: the Lanczos basis and the shapes of about twenty modes."""
+_BYTES_PER_FILL = {"cholmod": 14, "superlu": 70}
+_MULTIGRID_BYTES_PER_ENTRY = 45
+_SUPERLU_ENTRIES = 70_000_000
+"""Beyond this many in the matrix, its 32-bit sizes overflow."""
 
 
 def choose(pencil: ScaledPencil, backend: Backend) -> Factorization:
@@ -23,6 +39,53 @@ def choose(pencil: ScaledPencil, backend: Backend) -> Factorization:
         from piezoembed.linalg.slepc import Slepc
 
         return Slepc()(pencil)
-    if backend != "superlu" and pardiso.library():
+    if backend == "amg":
+        return _multigrid(pencil, "")
+    direct = _direct(pencil, backend)
+    if pencil.size <= _SMALL or not (problem := _why_too_big(pencil, direct)):
+        if direct.name == "superlu" and pencil.size > _SMALL:
+            log.warning(
+                "SuperLU is slow at this size. Faster: PARDISO on x86-64 (pip install mkl), "
+                "or CHOLMOD (install SuiteSparse, then the 'cholmod' extra)"
+            )
+        return direct
+    direct.close()
+    if backend != "auto" or not splits(pencil):
+        raise SolveError(f"{problem}; the backend 'amg' needs less, and 'slepc' uses a cluster")
+    multigrid = _multigrid(pencil, f"{problem}, and ")
+    log.warning("%s, so the backend 'amg' is used", problem)
+    return multigrid
+
+
+def _direct(pencil: ScaledPencil, backend: str) -> Factorization:
+    if backend in ("auto", "pardiso") and pardiso.library():
         return pardiso.Pardiso(pencil)
+    if backend == "pardiso":
+        raise InputError("the backend 'pardiso' needs MKL (pip install mkl), which is x86-64 only")
+    if backend in ("auto", "cholmod") and cholmod.library():
+        return cholmod.Cholmod(pencil)
+    if backend == "cholmod":
+        raise missing_extra("the backend 'cholmod', once SuiteSparse is installed,", "cholmod")
     return SuperLU(pencil)
+
+
+def _why_too_big(pencil: ScaledPencil, direct: Factorization) -> str:
+    if direct.name == "superlu" and pencil.stiffness.nnz > _SUPERLU_ENTRIES:
+        return f"SuperLU cannot take a matrix of {pencil.stiffness.nnz:,} entries"
+    if isinstance(direct, pardiso.Pardiso):
+        factor = direct.predicted_bytes()
+    else:
+        factor = _BYTES_PER_FILL[direct.name] * estimated_fill(pencil.stiffness)
+    return _shortage(direct.name, factor + _VECTOR_BYTES * pencil.size)
+
+
+def _multigrid(pencil: ScaledPencil, context: str) -> Multigrid:
+    if problem := _shortage("amg", _MULTIGRID_BYTES_PER_ENTRY * pencil.stiffness.nnz):
+        raise SolveError(f"{context}{problem}; the backend 'slepc' uses a cluster")
+    return Multigrid(pencil)
+
+
+def _shortage(name: str, needed: int) -> str:
+    if needed <= (available := available_bytes()):
+        return ""
+    return f"{name} would need about {needed / 1e9:.2g} GB, but {available / 1e9:.2g} GB are free"

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from piezoembed.arrays import Floats, Numbers, Sparse
+from piezoembed.linalg.threads import multiply
 
 
 class SparsePlusLowRank(LinearOperator):  # type: ignore[misc]
@@ -20,7 +21,7 @@ class SparsePlusLowRank(LinearOperator):  # type: ignore[misc]
         return np.asarray(self.sparse.diagonal() + low_rank)
 
     def _matmat(self, x: Numbers) -> Numbers:
-        product: Numbers = self.sparse @ x
+        product = multiply(self.sparse, x)
         if self.core.any():
             product += self.basis @ (self.core @ (self.basis.T @ x))
         return product

@@ -1,5 +1,6 @@
 """The scaled sparse pencil that a factorization works on."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -7,6 +8,7 @@ import scipy.sparse as sp
 
 from piezoembed.arrays import Bools, Floats, Ints, Sparse
 from piezoembed.linalg.scaling import diagonal_scaling
+from piezoembed.linalg.threads import multiply
 
 
 class ScaledPencil:
@@ -19,9 +21,19 @@ class ScaledPencil:
     references : array
         Potentials to tie to ground, one for each dielectric body that has no ground. A constant
         potential is a null vector of both K and M there, so the tie changes no mode.
+    rigid_motions : callable, optional
+        For multigrid: given some rows, their nodes, their components and their softest fields.
     """
 
-    def __init__(self, mass: Sparse, stiffness: Sparse, massive: Bools, references: Ints) -> None:
+    def __init__(
+        self,
+        mass: Sparse,
+        stiffness: Sparse,
+        massive: Bools,
+        references: Ints,
+        rigid_motions: Callable[[Ints], tuple[Ints, Ints, Floats]] | None = None,
+    ) -> None:
+        self.rigid_motions = rigid_motions
         self.mass, self.stiffness = mass, stiffness
         self.massive, self.references = massive, references
         self.size: int = stiffness.shape[0]
@@ -47,7 +59,8 @@ class ScaledPencil:
     def multiply(self, shift: float, x: Floats) -> Floats:
         """A(σ) x, for a block of columns."""
         unscaled = self.scaling[:, None] * x
-        product: Floats = self.stiffness @ unscaled - shift * (self.mass @ unscaled)
+        product: Floats = multiply(self.stiffness, unscaled)
+        product -= shift * multiply(self.mass, unscaled)
         product *= self.scaling[:, None]
         product[self.references] -= x[self.references]
         return product
