@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
+from threadpoolctl import threadpool_limits
 
 from piezoembed.arrays import Sparse
 from piezoembed.fem import quality, scatter
@@ -19,13 +20,13 @@ from piezoembed.fem.parts import Electrode, Equation, Region, Support, Tie
 from piezoembed.fem.sections import make_sections
 from piezoembed.fem.ties import bond
 from piezoembed.fem.values import choice
-from piezoembed.model import Component, DofMap, Geometry, Model
+from piezoembed.model import Component, DofMap, Electrodes, Geometry, Model
 from piezoembed.progress import stage
 
 log = logging.getLogger(__name__)
 
 UNITS = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "µm": 1e-6, "nm": 1e-9, "in": 0.0254}
-MASSES = ("consistent", "lumped")
+MASSES = ("consistent", "lumped", "abaqus")
 
 
 def assemble(
@@ -53,7 +54,8 @@ def assemble(
         data in any consistent system of units.
     analysis : {"solid", "axisymmetric", "plane-stress", "plane-strain"}
         A plane mesh lies in x and y. If it is axisymmetric, y is the axis.
-    mass : {"consistent", "lumped"}
+    mass : {"consistent", "lumped", "abaqus"}
+        "abaqus" lumps the mass of first-order cells only.
     notes : sequence of str
         Remarks to keep with the model.
 
@@ -63,10 +65,10 @@ def assemble(
     >>> assemble(corners, [Region("all", "PZT-4")], unit="mm", supports=[Support({"z": 0})])
     <Model: 7 unknowns, 4 of them potentials>
     """
-    with stage("assembly"):
+    with stage("assembly"), threadpool_limits(1, "blas"):  # threads only slow such small products
         kind, remarks = ANALYSES[choice(analysis, "analysis", ANALYSES)], list(notes)
         unit = "" if unit is None else choice(unit, "unit", UNITS)
-        length, lumped = UNITS.get(unit, 1.0), choice(mass, "mass", MASSES) == "lumped"
+        length, mass = UNITS.get(unit, 1.0), choice(mass, "mass", MASSES)
         given = mesh = as_mesh(mesh)
         quality.check_fit(mesh, kind, remarks)
         bonds = []
@@ -89,17 +91,30 @@ def assemble(
 
         points = length * mesh.points
         remarks += quality.locking_advice(mesh, sections, points)
-        nodal = scatter.nodal_matrices(sections, points, kind, conditions.fields, lumped)
+        nodal = scatter.nodal_matrices(sections, points, kind, conditions.fields, mass)
         remarks += _separate_bodies(mesh, nodal.mass, unknowns)
-        geometry = _geometry(mesh, unknowns, float(nodal.mass.data.sum()), unit)
-        M = scatter.reduced_mass(nodal, unknowns, kind.dimension)
-        K = scatter.reduced_stiffness(nodal, unknowns)
-        del nodal
-        dofs = _dof_map(mesh, unknowns).with_electrodes(tuple(conditions.states))
-        model = Model(M, K, dofs, geometry=geometry, notes=remarks, copy=False)
         for remark in remarks:
             log.warning("%s", remark)
-        return model.with_electrodes(conditions.states)
+        return _model(mesh, nodal, unknowns, conditions.states, unit, remarks)
+
+
+def _model(
+    mesh: Mesh,
+    nodal: scatter.NodalMatrices,
+    unknowns: Unknowns,
+    states: dict[str, str],
+    unit: str,
+    notes: list[str],
+) -> Model:
+    """K is built for the given states at once, as changing them would copy it."""
+    floating = tuple(name for name, state in states.items() if state == "floating")
+    mass = scatter.reduced_mass(nodal, unknowns, mesh.dimension)
+    stiffness, rows = scatter.reduced_stiffness(nodal, unknowns, np.isin(list(states), floating))
+    geometry = _geometry(mesh, unknowns, float(nodal.mass.data.sum()), unit)
+    dofs = _dof_map(mesh, unknowns).with_electrodes(floating)
+    model = Model(mass, stiffness, dofs, geometry=geometry, notes=notes, copy=False)
+    coupling, block = rows[:, : dofs.interior], rows[:, dofs.interior :].toarray()
+    return model.with_electrode_rows(Electrodes(tuple(states), coupling, block))
 
 
 def _fields(mesh: Mesh, unknowns: Unknowns) -> list[int]:

@@ -108,7 +108,7 @@ class CellType:
     @cached_property
     def nodes(self) -> Floats:
         """Reference coordinates."""
-        return self.from_corners @ np.array(self.shape.corners, dtype=float)
+        return np.asarray(self.from_corners @ np.array(self.shape.corners, dtype=float))
 
     @cached_property
     def mirror(self) -> Ints:

@@ -121,6 +121,9 @@ class Conditions:
         if not (found.kept % self.fields < self._dimension).any():
             raise InputError("the supports fix every node, so nothing can vibrate")
         for numbers in sorted(found.shorted):
-            names = " and ".join(repr(list(self.states)[number]) for number in numbers)
-            notes.append(f"a tie or equation joins the electrodes {names}, but they are kept apart")
+            names = [list(self.states)[number] for number in numbers]
+            fact = f"a tie or an equation joins the electrodes {' and '.join(map(repr, names))}"
+            if any(self.states[name] == "floating" for name in names):
+                raise InputError(f"{fact}, so they cannot float apart; make them one electrode")
+            notes.append(f"{fact}; that holds only while they are grounded")
         return found

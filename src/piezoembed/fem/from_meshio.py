@@ -53,7 +53,7 @@ def _add_cell_groups(builder: MeshBuilder, mesh: Any) -> None:
     physical = {  # Gmsh's names, as (number, dimension)
         name: (int(value[0]), int(value[1]))
         for name, value in mesh.field_data.items()
-        if np.shape(value) == (2,) and _whole_numbers(value) is not None
+        if _is_pair_of_integers(value)
     }
     for name, blocks in mesh.cell_sets.items():
         number = physical[name][0] if name in physical else None
@@ -92,6 +92,12 @@ def _add_node_groups(builder: MeshBuilder, mesh: Any, naming: Ints) -> None:
         for tag in values.tolist():
             for name in families.get(tag, []) if families else [f"{field}={tag}"]:
                 builder.group_nodes((name, None), naming[tags == tag])
+
+
+def _is_pair_of_integers(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.shape == (2,) and value.dtype.kind in "iu"
+    return isinstance(value, list | tuple) and list(map(type, value)) == [int, int]
 
 
 def _whole_numbers(values: Any) -> Ints | None:

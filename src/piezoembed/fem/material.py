@@ -159,7 +159,9 @@ def _stiffness(name: str, value: Any, poisson: Any, shear: Any, voigt: str | Non
             "the elastic constants are impossible: their matrix is not positive definite, so "
             "some strain would release energy. Check their signs, units and order"
         )
-    return matrix if name == "stiffness" else constants.symmetric(np.linalg.inv(matrix), name)
+    if name == "stiffness":
+        return matrix
+    return constants.symmetric(np.asarray(np.linalg.inv(matrix), dtype=float), name)
 
 
 def _piezo_stress(name: str, value: Any, stiffness: Floats, voigt: str | None) -> Floats:

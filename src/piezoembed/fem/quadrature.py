@@ -1,5 +1,6 @@
 """Gauss rules on the reference cells."""
 
+from math import factorial
 from typing import NamedTuple
 
 import numpy as np
@@ -32,16 +33,21 @@ def box(count: int, dimension: int, low: float = -1.0, high: float = 1.0) -> Rul
 
 def simplex(degree: int, dimension: int) -> Rule:
     """A rule on the unit triangle or tetrahedron that is exact to this degree."""
-    if degree > 2:
-        return _collapsed_box(degree // 2 + 1, dimension)
-    corners = dimension + 1
+    corners, centre = dimension + 1, np.full((1, dimension), 1 / (dimension + 1))
+    volume = 1 / factorial(dimension)
+
+    def toward_corners(pull: float) -> Floats:
+        return np.asarray(centre + pull * (np.eye(corners, dimension, -1) - centre))
+
     if degree == 1:
-        points = np.full((1, dimension), 1 / corners)
-    else:
-        pull = 1 / np.sqrt(corners + 1)
-        points = (1 - pull) / corners + pull * np.eye(corners, dimension, -1)
-    volume = 1 / np.prod(np.arange(1, corners))
-    return Rule(points, np.full(len(points), volume / len(points)))
+        return Rule(centre, np.array([volume]))
+    if degree == 2:
+        return Rule(toward_corners((corners + 1) ** -0.5), np.full(corners, volume / corners))
+    if dimension == 2 and degree <= 5:  # Radon's seven points
+        roots = np.sqrt(15) * np.array([1, -1])
+        points = np.vstack([centre, *map(toward_corners, (1 + roots) / 7)])
+        return Rule(points, np.array([9 / 80, *np.repeat((155 - roots) / 2400, 3)]))
+    return _collapsed_box(degree // 2 + 1, dimension)
 
 
 def _collapsed_box(count: int, dimension: int) -> Rule:

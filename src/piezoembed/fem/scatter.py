@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from piezoembed.arrays import Floats, Ints, Sparse
+from piezoembed.arrays import Bools, Floats, Ints, Sparse
 from piezoembed.fem import elements
 from piezoembed.fem.analysis import Analysis
 from piezoembed.fem.constraints import Unknowns
@@ -39,23 +39,25 @@ class NodalMatrices:
 
 
 def nodal_matrices(
-    sections: Sequence[Section], points: Floats, analysis: Analysis, fields: int, lumped: bool
+    sections: Sequence[Section], points: Floats, analysis: Analysis, fields: int, mass: str
 ) -> NodalMatrices:
     graph = _node_graph(sections, len(points))
     masses, blocks = np.zeros(graph.nnz), np.zeros((graph.nnz, fields, fields))
+    scratch = np.empty(graph.nnz, np.int32)
     for section in sections:
         size = section.kind.size
+        lumped = mass == "lumped" or (mass == "abaqus" and section.kind.is_linear)
         step = max(1, _PAIRS_PER_CHUNK // size**2)
         for start in range(0, len(section.nodes), step):
             nodes = section.nodes[start : start + step]
             rows, columns = np.repeat(nodes, size), np.tile(nodes, size).ravel()
-            pairs, summing = _summation(graph[rows, columns])
+            pairs, summing = _summation(graph[rows, columns].astype(np.intp), scratch)
             stiffness = elements.stiffness(section, points[nodes], analysis)
             own = stiffness.shape[-1]
             summed = summing @ stiffness.reshape(-1, own * own)
             blocks[pairs, :own, :own] += summed.reshape(-1, own, own)
-            mass = elements.mass(section, points[nodes], analysis, lumped)
-            masses[pairs] += summing @ mass.ravel()
+            inertia = elements.mass(section, points[nodes], analysis, lumped)
+            masses[pairs] += summing @ inertia.ravel()
     return NodalMatrices(sp.csr_array((masses, graph.indices, graph.indptr), graph.shape), blocks)
 
 
@@ -71,29 +73,40 @@ def _node_graph(sections: Sequence[Section], count: int) -> Sparse:
     return graph
 
 
-def _summation(places: Ints) -> tuple[Ints, Sparse]:
+def _summation(places: Ints, scratch: Ints) -> tuple[Ints, Sparse]:
     """The distinct places, and the matrix that adds up the values bound for each."""
-    distinct, rows = np.unique(places, return_inverse=True)
     count = len(places)
-    summing = sp.csc_array((np.ones(count), rows, np.arange(count + 1)), (len(distinct), count))
-    return distinct, summing
+    counting = np.arange(count + 1, dtype=np.int32)
+    scratch[places] = counting[:-1]  # one writer of each place wins, which spares a sort
+    distinct = places[scratch[places] == counting[:-1]]
+    scratch[distinct] = counting[: len(distinct)]
+    shape = (len(distinct), count)
+    return distinct, sp.csc_array((np.ones(count), scratch[places], counting), shape)
 
 
 def reduced_mass(nodal: NodalMatrices, unknowns: Unknowns, dimension: int) -> Sparse:
-    """Tᵀ M T, with no stored zeros."""
+    """Tᵀ M T without the electrodes, and with no stored zeros."""
     fields = nodal.blocks.shape[1]
-    parts = [unknowns.expansion[axis::fields] for axis in range(dimension)]
-    mass = sum(part.T.tocsr() @ nodal.mass @ part for part in parts)
-    return sp.csr_array(mass)
+    parts = [unknowns.expansion[axis::fields, : len(unknowns.kept)] for axis in range(dimension)]
+    return sp.vstack(parts).T.tocsr() @ sp.vstack([nodal.mass @ part for part in parts])
 
 
-def reduced_stiffness(nodal: NodalMatrices, unknowns: Unknowns) -> Sparse:
-    """Tᵀ K T. Rows that stay unknowns are copied with their whole blocks, zeros included.
+def reduced_stiffness(
+    nodal: NodalMatrices, unknowns: Unknowns, floating: Bools
+) -> tuple[Sparse, Sparse]:
+    """Tᵀ K T without the grounded electrodes, and its rows for all electrodes.
 
-    Equal patterns in the rows of a node are what lets an ordering treat them as one.
+    Rows that stay unknowns are copied with their whole blocks, zeros included: equal patterns in
+    the rows of a node are what lets an ordering treat them as one.
     """
-    fields, size = nodal.blocks.shape[1], unknowns.expansion.shape[1]
     extra = _from_dependents(nodal, unknowns)
+    live = np.concatenate([np.ones(len(unknowns.kept), bool), floating])
+    return _filled(nodal, unknowns.kept, extra[live][:, live]), extra[len(unknowns.kept) :]
+
+
+def _filled(nodal: NodalMatrices, kept: Ints, extra: Sparse) -> Sparse:
+    """The kept rows and columns of K, plus `extra`, which may be larger."""
+    fields, count, size = nodal.blocks.shape[1], nodal.mass.shape[0], extra.shape[0]
     room = nodal.blocks.size + extra.nnz  # pages that are never written take no memory
     data, indices = np.empty(room), np.empty(room, _index_type(room))
     pointers = np.zeros(size + 1, indices.dtype)
@@ -103,7 +116,6 @@ def reduced_stiffness(nodal: NodalMatrices, unknowns: Unknowns) -> Sparse:
         data[start : start + rows.nnz], indices[start : start + rows.nnz] = rows.data, rows.indices
         pointers[first + 1 : first + 1 + rows.shape[0]] = start + rows.indptr[1:]
 
-    kept, count = unknowns.kept, nodal.mass.shape[0]
     column_of = np.full(count * fields, -1, np.int32)
     column_of[kept] = np.arange(len(kept))
     step = max(1, _PAIRS_PER_CHUNK * count // nodal.mass.nnz)

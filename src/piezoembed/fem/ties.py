@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.spatial import KDTree
 
 from piezoembed.arrays import Bools, Floats, Ints, Sparse
 from piezoembed.errors import InputError
@@ -47,10 +48,11 @@ def bond(mesh: Mesh, tie: Tie, number: int, notes: list[str]) -> tuple[Mesh, Bon
             f"tie {number}: {len(nodes) - len(found.nodes)} of {len(nodes)} nodes are not near "
             "the other surface, and stay free"
         )
-    if (faced := len(np.unique(found.weights.indices))) > 2 * len(found.nodes):
+    faced = np.unique(found.weights.indices)
+    if _spacing(mesh.points, found.nodes, nodes) > 1.5 * _spacing(mesh.points, faced, surface):
         notes.append(
-            f"tie {number} bonds {len(found.nodes)} nodes to a surface of {faced}, which can "
-            "part from them in between; swap the two sides"
+            f"tie {number} bonds a coarse mesh to a finer surface, which can part from it "
+            "between the nodes; swap the two sides"
         )
     points = mesh.points.copy()
     points[found.nodes] = found.weights @ mesh.points
@@ -58,6 +60,11 @@ def bond(mesh: Mesh, tie: Tie, number: int, notes: list[str]) -> tuple[Mesh, Bon
         effect = "was closed by moving them" if tie.adjust else "resists rigid rotation"
         notes.append(f"tie {number}: the nodes' gap of up to {gap:.3g} {effect}")
     return replace(mesh, points=points) if tie.adjust else mesh, found
+
+
+def _spacing(points: Floats, nodes: Ints, among: Ints | Bools) -> float:
+    """The usual distance from these nodes to their nearest neighbour."""
+    return float(np.median(KDTree(points[among]).query(points[nodes], k=2)[0][:, 1]))
 
 
 def _faces(mesh: Mesh, surface: Bools) -> dict[CellType, Ints]:
@@ -90,8 +97,6 @@ def _near_faces(
     points: Floats, nodes: Ints, kind: CellType, faces: Ints, tolerance: float | None
 ) -> tuple[Bond, Floats]:
     """Every pair of a node and a face within the tolerance, and their distance."""
-    from scipy.spatial import KDTree
-
     centres = points[faces].mean(axis=1)
     radii = np.linalg.norm(points[faces] - centres[:, None], axis=2).max(axis=1)
     reach = 2 * _GAP * radii if tolerance is None else np.full(len(faces), tolerance)

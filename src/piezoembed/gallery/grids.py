@@ -83,7 +83,7 @@ def write_gmsh(path: str | Path, mesh: Mesh, binary: bool = False) -> None:
 
     tags = np.zeros(len(mesh.cell_labels), np.int32)
     for group in mesh.groups:
-        tags[group.cells] = group.number
+        tags[group.cells] = group.number or 0
     blocks = [tags[place] for _, _, place in mesh.blocks()]
     output = meshio.Mesh(
         mesh.points,

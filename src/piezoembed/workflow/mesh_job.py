@@ -3,6 +3,7 @@
 import inspect
 import logging
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -116,7 +117,7 @@ def _material(materials: Table, name: str) -> Material:
     return material
 
 
-def _region(table: Table, materials: dict[str, Material], usual: dict[str, float]) -> Region:
+def _region(table: Table, materials: dict[str, Material], usual: dict[str, Any]) -> Region:
     table.allow("cells", "material", *_REGION_OPTIONS)
     name = table.text("material")
     if name not in materials:

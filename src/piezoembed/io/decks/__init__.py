@@ -13,10 +13,11 @@ import numpy as np
 
 from piezoembed.errors import InputError
 from piezoembed.fem import Electrode, Equation, Material, Mesh, Region, Support, Tie, assemble
+from piezoembed.fem.cells import CELL_TYPES
 from piezoembed.fem.mesh import joined
 from piezoembed.io.decks.constraints import Constraints
 from piezoembed.io.decks.element_types import element_type
-from piezoembed.io.decks.includes import head_of
+from piezoembed.io.decks.files import head_of
 from piezoembed.io.decks.keywords import read_keywords
 from piezoembed.io.decks.mesh import mesh_of
 from piezoembed.io.decks.outline import Outline, outline_of
@@ -46,13 +47,11 @@ class Deck:
 
     def assemble(self, mass: str = "consistent") -> Model:
         notes = list(self.notes)
-        linear = {"tetra", "hexahedron", "wedge", "pyramid", "triangle", "quad"}
-        if mass == "consistent" and linear & {
-            n for n, _, _ in self.mesh.blocks(self.mesh.dimension)
-        }:
+        kinds = [CELL_TYPES[name] for name, _, _ in self.mesh.blocks(self.mesh.dimension)]
+        if mass == "consistent" and any(kind.is_linear for kind in kinds):
             notes.append(
                 "the mass is consistent; Abaqus lumps that of first-order elements, "
-                'as mass = "lumped" in a job does'
+                'as mass = "abaqus" in a job does'
             )
         return assemble(
             self.mesh,
@@ -73,7 +72,7 @@ def is_deck(path: str | PathLike[str]) -> bool:
 
 
 def load_deck(path: str | PathLike[str], mass: str = "consistent") -> Model:
-    """The model of a deck's first frequency step. `mass` is "consistent" or "lumped"."""
+    """The model of a deck's first frequency step. `mass` is as for `assemble`."""
     deck = read_deck(Path(path))
     try:
         return deck.assemble(mass)

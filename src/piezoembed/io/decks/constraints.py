@@ -137,7 +137,8 @@ def _equations_in(
     """Each equation is a line with the number of terms, and then (node, dof, factor) for each."""
     lines = iter(keyword.data)
     for opening in lines:
-        count, terms = opening.integer(",".join(opening.fields())), []
+        count = opening.integer(",".join(opening.fields()))
+        terms: list[tuple[NamedSet, int, float]] = []
         while len(terms) < count and (line := next(lines, None)):
             if len(words := line.fields()) % 3:
                 raise line.error("each term needs a node, a degree of freedom and a factor")

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from piezoembed.errors import InputError
-from piezoembed.io.decks.includes import Includes
+from piezoembed.io.decks.files import Includes
 
 EXPORT_ADVICE = (
     "Export M and K from the solver instead (*MATRIX GENERATE in Abaqus, "

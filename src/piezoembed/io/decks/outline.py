@@ -145,6 +145,9 @@ def _apply_steps(outline: Outline, steps: list[list[Keyword]]) -> None:
     for opening, *_ in earlier:
         if squeezed(opening.parameters.get("NLGEOM", "NO")) != "NO":
             raise opening.unsupported("with NLGEOM, as a preload before the frequency step,")
+        for_abaqus = outline.instances or "NLGEOM" in opening.parameters
+        if "PERTURBATION" in steps[last][0].parameters and not for_abaqus:
+            raise opening.unsupported("before a PERTURBATION step, a preload in CalculiX,")
     if earlier:
         outline.notes.append("the loads of the steps before the frequency step do not stiffen K")
     for _, *step in earlier + steps[last : last + 1]:

@@ -11,7 +11,8 @@ from piezoembed.fem.mesh_builder import LabelIndex
 from piezoembed.io.decks.keywords import Line
 from piezoembed.io.decks.outline import Body
 
-MAX_GENERATED = 100_000_000
+MAX_MEMBERS = 100_000_000
+"""Of one generated range, and of all sets together."""
 
 
 @dataclass
@@ -54,9 +55,9 @@ class Namespace:
         first, last, step = (line.integer(word) for word in [*fields, "1"][:3])
         if not step or last < first:
             raise line.error("a generated set must count upward")
-        if (count := (last - first) // step + 1) > MAX_GENERATED:
+        if (count := (last - first) // step + 1) > MAX_MEMBERS:
             raise line.error(
-                f"the generated set would have {count:,} members; the limit is {MAX_GENERATED:,}"
+                f"the generated set would have {count:,} members; the limit is {MAX_MEMBERS:,}"
             )
         if count <= len(self.labels):
             found = self.find(np.arange(first, last + 1, step))

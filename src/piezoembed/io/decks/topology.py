@@ -1,8 +1,9 @@
 """The nodes, elements, sets and surfaces of a deck, with every instance in its place."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from math import hypot
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from piezoembed.fem.mesh_builder import in_standard_order
 from piezoembed.io.decks.element_types import ElementType, element_type
 from piezoembed.io.decks.keywords import Keyword, Line, squeezed
 from piezoembed.io.decks.outline import Body, Outline
-from piezoembed.io.decks.scopes import Namespace, Scope
+from piezoembed.io.decks.scopes import MAX_MEMBERS, Namespace, Scope
 
 MAX_LINES = 50_000_000
 """Of nodes and elements, with each part counted once for every instance."""
@@ -44,6 +45,7 @@ class Topology:
             raise InputError(f"the instances pass the limit of {MAX_LINES:,} nodes and elements")
         self.notes: list[str] = []
         self.blocks: list[Block] = []
+        self._members = 0
         self.scopes = [Scope(body, *_placement(body)) for body in bodies]
         self.root = self.scopes[-1]
         for scope in self.scopes[:-1]:
@@ -101,15 +103,26 @@ class Topology:
                 known = [one.body.name for one in scope.instances.values()]
                 raise keyword.error(f"names no instance {instance!r}; {suggest(instance, known)}")
             source = scope.instances[instance.upper()]
+        members: Iterable[Ints]
         if what == "node" and (of := keyword.parameters.get("ELSET")):
             elements = source.lookup("element", of, keyword.line).members
             members = [block.nodes[rows] for block, rows in self.split(elements)]
         elif "GENERATE" in keyword.parameters:
             ranges = {line.text: line for line in keyword.data}.values()
-            members = [source.spaces[what].generated(line) for line in ranges]
+            members = (source.spaces[what].generated(line) for line in ranges)
         else:
             members = self._listed(source, what, keyword)
-        scope.spaces[what].add(name, joined(members), "UNSORTED" not in keyword.parameters)
+        is_sorted = "UNSORTED" not in keyword.parameters
+        scope.spaces[what].add(name, self._within_limit(members, keyword), is_sorted)
+
+    def _within_limit(self, members: Iterable[Ints], keyword: Keyword) -> Ints:
+        parts = []
+        for part in members:
+            parts.append(part)
+            self._members += part.size
+            if self._members > MAX_MEMBERS:
+                raise keyword.error(f"takes the sets past the limit of {MAX_MEMBERS:,} members")
+        return joined(parts)
 
     def _listed(self, scope: Scope, what: str, keyword: Keyword) -> list[Ints]:
         words = {word: line for line in keyword.data for word in line.fields() if word}
@@ -131,7 +144,8 @@ class Topology:
         """A surface is kept as its nodes."""
         keyword.allow("NAME", "TYPE", "INTERNAL", "TRIM", "PROPERTY")
         by_nodes = keyword.option("TYPE", "ELEMENT", "NODE") == "NODE"
-        nodes, by_side, lines = [], defaultdict(list), {}
+        lines: dict[str, Line] = {}
+        nodes, by_side = [], defaultdict(list)
         for line in keyword.data:
             word, side = [*line.fields(), "", ""][:2]
             members = scope.lookup("node" if by_nodes else "element", word, line).members
@@ -193,15 +207,18 @@ def _read_nodes(scope: Scope, first: int) -> Floats:
         keyword.allow("NSET", "SYSTEM").option("SYSTEM", "R")
         sets.append((keyword, first + len(labels) + np.arange(len(keyword.data))))
         for line in keyword.data:
-            label, *position = [*line.fields(), "", "", "", ""][:4]
+            label, *words = line.fields() or [""]
+            values = [*map(line.real, words), 0.0, 0.0, 0.0]
+            if len(words) > 3 and round(hypot(*values[3:]), 2) not in (0, 1):  # not a normal
+                raise line.error("a node has three coordinates, with points as decimal marks")
             labels.append(line.integer(label))
-            points.append([line.real(word) for word in position])
+            points.append(values[:3])
     scope.spaces["node"] = _namespace(scope, "node", first, joined([labels]), sets)
     return np.asarray(np.array(points).reshape(-1, 3) @ scope.rotation.T + scope.shift)
 
 
 def _namespace(
-    scope: Scope, what: str, first: int, labels: Ints, sets: list[tuple[Keyword, Ints]]
+    scope: Scope, what: str, first: int, labels: Ints, sets: Sequence[tuple[Keyword, Ints]]
 ) -> Namespace:
     space = Namespace(what, first, labels)
     again = space.find(labels) != first + np.arange(len(labels))

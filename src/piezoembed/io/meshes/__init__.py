@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from piezoembed.errors import InputError
 from piezoembed.fem.mesh import Group, Mesh
 from piezoembed.io import decks
-from piezoembed.io.decks.includes import head_of
+from piezoembed.io.decks.files import head_of
 from piezoembed.io.meshes import exodus, gmsh, med, nastran, vtk
 from piezoembed.progress import stage
 
@@ -27,7 +27,7 @@ class _Format(NamedTuple):
 _FORMATS = {
     "Gmsh": _Format(r"(?m)^[ \t]*\$MeshFormat", gmsh.read),
     "VTU": _Format(r"<VTKFile", partial(vtk.read_with_meshio, module="vtu")),
-    "VTK": _Format(r"\A# vtk DataFile", partial(vtk.read_with_meshio, module="vtk")),
+    "VTK": _Format(r"\A# vtk DataFile", vtk.read_legacy),
     "XDMF": _Format(r"<Xdmf", partial(vtk.read_with_meshio, module="xdmf")),
     "MED": _Format(r"\AHDF5:.* ENS_MAA ", med.read),
     "Exodus": _Format(r"(?s)\A(CDF|HDF5:).*num_nodes", exodus.read),

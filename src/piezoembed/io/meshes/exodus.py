@@ -80,8 +80,10 @@ def _labels(variables: Any, name: str, count: int) -> Ints:
 
 def _sets(variables: Any, kind: str, prefix: str) -> Iterator[tuple[GroupKey, Any]]:
     """The name, the number and the variable of each block or set that is not empty."""
-    numbers = array_in(variables[f"{kind}_prop1"]) if f"{kind}_prop1" in variables else []
-    names = array_in(variables[f"{kind}_names"]) if f"{kind}_names" in variables else []
+    numbers, names = (
+        array_in(variables[name]) if name in variables else np.zeros(0)
+        for name in (f"{kind}_prop1", f"{kind}_names")
+    )
     places = [name.removeprefix(prefix) for name in variables if name.startswith(prefix)]
     for place in sorted(int(place) for place in places if place.isdigit()):
         name = name_in(names[place - 1]) if place <= len(names) else ""

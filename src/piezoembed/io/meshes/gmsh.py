@@ -16,10 +16,8 @@ from piezoembed.errors import InputError
 from piezoembed.fem.cells import dimension_of
 from piezoembed.fem.mesh import Mesh
 from piezoembed.fem.mesh_builder import MeshBuilder
+from piezoembed.io.decks.files import needs_recoding, read_long_text
 from piezoembed.io.meshes import vtk
-from piezoembed.io.text import encoding_of, read_text
-
-MAX_BYTES = 8 * 2**30
 
 _HEX_EDGES = [*range(9), 11, 13, 9, 16, 18, 19, 17, 10, 12, 14, 15]
 _WEDGE_EDGES = [*range(7), 9, 7, 12, 14, 13, 8, 10, 11]
@@ -103,7 +101,9 @@ class _Values:
 
 
 def read(path: Path) -> Mesh:
-    sections = _sections(_contents(path))
+    sections = _sections(
+        read_long_text(path).encode() if needs_recoding(path) else path.read_bytes()
+    )
     for name in ("MeshFormat", "Nodes", "Elements"):
         if name not in sections:
             raise InputError(f"there is no ${name} section; was it saved before it was meshed?")
@@ -113,7 +113,7 @@ def read(path: Path) -> Mesh:
     if version != b"4.1" and not version.startswith(b"2"):
         raise InputError(f"Gmsh format {float(version):g} is not known; save as 4.1 or 2.2")
     binary = "" if is_binary == b"0" else "<" if mark[0][0] == 1 else ">"
-    values = {
+    values: dict[str, _Values] = {
         name: _Values(name, sections[name], binary, int(size))
         for name in ("Nodes", "Elements", "Entities", "PartitionedEntities")
         if name in sections
@@ -123,14 +123,6 @@ def read(path: Path) -> Mesh:
     else:
         nodes, blocks = _nodes_2(values["Nodes"]), _blocks_2(values["Elements"])
     return _build(MeshBuilder(*nodes), blocks, _names(sections.get("PhysicalNames", b"")))
-
-
-def _contents(path: Path) -> bytes:
-    with path.open("rb") as file:
-        head = file.read(4096)
-        if encoding_of(head) == "utf-8" and b"\n" in head:
-            return head + file.read()
-    return read_text(path, MAX_BYTES).encode()
 
 
 def _sections(data: bytes) -> dict[str, bytes]:

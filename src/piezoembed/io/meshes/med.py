@@ -68,6 +68,6 @@ def _groups(families: Any) -> dict[int, list[GroupKey]]:
     """The groups that each family belongs to."""
     groups: dict[int, list[GroupKey]] = {0: []}
     for family in families.values():
-        rows = array_in(family["GRO/NOM"]).reshape(-1, 80) if "GRO" in family else []
+        rows = array_in(family["GRO/NOM"]).reshape(-1, 80) if "GRO" in family else np.zeros(0)
         groups[int(family.attrs["NUM"])] = [(name_in(row), None) for row in rows]
     return groups

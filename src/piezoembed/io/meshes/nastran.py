@@ -16,7 +16,7 @@ from piezoembed.fem.axes import triad
 from piezoembed.fem.mesh import Mesh, joined
 from piezoembed.fem.mesh_builder import MeshBuilder
 from piezoembed.fem.values import about, direction
-from piezoembed.io.decks.includes import Includes
+from piezoembed.io.decks.files import Includes
 from piezoembed.io.meshes.nastran_cards import Card, read_cards
 
 log = logging.getLogger(__name__)

@@ -3,10 +3,20 @@
 import contextlib
 import io
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from piezoembed.errors import InputError
 from piezoembed.fem.from_meshio import as_mesh
 from piezoembed.fem.mesh import Mesh
+from piezoembed.io.decks.files import needs_recoding, read_long_text
+
+
+def read_legacy(path: Path) -> Mesh:
+    if not needs_recoding(path):
+        return read_with_meshio(path, "vtk")
+    with TemporaryDirectory() as folder:
+        (plain := Path(folder) / "plain.vtk").write_bytes(read_long_text(path).encode())
+        return read_with_meshio(plain, "vtk")
 
 
 def read_with_meshio(path: Path, module: str) -> Mesh:

@@ -1,4 +1,4 @@
-"""Text files that include each other."""
+"""The long text files of decks and meshes, which may include each other."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,7 +8,7 @@ from piezoembed.errors import InputError
 from piezoembed.io.text import encoding_of, read_text
 
 MAX_DEPTH = 32
-MAX_FILES = 10_000
+MAX_REPEATS = 1000
 MAX_BYTES = 2 * 2**30
 _MAX_REPEATED_BYTES = 64 * 2**20
 _HEAD_BYTES = 2**18
@@ -24,24 +24,40 @@ def head_of(path: Path) -> str:
     return head.decode(encoding_of(head), errors="replace").replace("\r", "\n")
 
 
+def read_long_text(path: Path) -> str:
+    """`read_text` sets aside as much memory as its limit, so that is fitted to the file."""
+    return read_text(path, min(path.stat().st_size, MAX_BYTES) if path.is_file() else 0)
+
+
+def needs_recoding(path: Path) -> bool:
+    """Whether an editor has saved a text in a way that a reader of bytes would not follow."""
+    with path.open("rb") as file:
+        head = file.read(4096)
+    return encoding_of(head) != "utf-8" or (b"\r" in head and b"\n" not in head)
+
+
 class Includes:
     """Keeps a tree of includes finite."""
 
     def __init__(self) -> None:
         self._open: list[Path] = []
         self._seen: set[Path] = set()
-        self._files = self._bytes = self._repeated_bytes = 0
+        self._resolved: list[Path] = []
+        self._bytes = self._repeats = self._repeated_bytes = 0
 
     @contextmanager
     def opened(self, path: Path) -> Iterator[str]:
-        text = read_text(path, MAX_BYTES)
-        self._files += 1
+        text, resolved = read_long_text(path), path.resolve()
         self._bytes += len(text)
-        self._repeated_bytes += len(text) * (path.resolve() in self._seen)
-        self._seen.add(path.resolve())
+        if resolved in self._seen:
+            self._repeats += 1
+            self._repeated_bytes += len(text)
+        self._seen.add(resolved)
         self._open.append(path)
+        self._resolved.append(resolved)
         yield text
         self._open.pop()
+        self._resolved.pop()
 
     def find(self, name: str, place: str) -> Path:
         """The file that an include names: beside the main file, or else beside the present one."""
@@ -52,16 +68,16 @@ class Includes:
             raise InputError(
                 f"{place}: the included file {name!r:.200} is not in {self._open[0].parent}"
             )
-        if path.resolve() in [file.resolve() for file in self._open]:
+        if path.resolve() in self._resolved:
             chain = " → ".join(file.name for file in [*self._open, path])
             raise InputError(f"{place}: the includes form a loop: {chain}")
         if len(self._open) > MAX_DEPTH:
             raise InputError(f"{place}: includes are nested deeper than the limit of {MAX_DEPTH}")
         too_long = self._bytes > MAX_BYTES or self._repeated_bytes > _MAX_REPEATED_BYTES
-        if self._files > MAX_FILES or too_long:
+        if self._repeats > MAX_REPEATS or too_long:
             raise InputError(
-                f"{place}: the includes pass the limit of {MAX_FILES:,} files, "
-                f"{MAX_BYTES >> 30} GiB, or {_MAX_REPEATED_BYTES >> 20} MiB read more than once"
+                f"{place}: the includes pass the limit of {MAX_BYTES >> 30} GiB in all, or of "
+                f"{MAX_REPEATS} files or {_MAX_REPEATED_BYTES >> 20} MiB that are read again"
             )
         return path
 

@@ -1,0 +1,112 @@
+"""The same deck, solved here and by CalculiX."""
+
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from decks.deck_tools import METAL, load, material_lines, mesh_lines, rows
+from fem.fem_tools import box, distorted, lowest_hz, mapped, triclinic
+
+from piezoembed.fem.selection import select_cells
+
+pytestmark = [
+    pytest.mark.external,
+    pytest.mark.skipif(not shutil.which("ccx"), reason="CalculiX (ccx) is not installed"),
+]
+
+SECTION = METAL + "*SOLID SECTION, ELSET=ALL, MATERIAL=METAL\n"
+CLAMP = "*BOUNDARY\nROOT, 1, 3\n"
+
+
+def run_both(folder, text, frequency="*FREQUENCY\n8"):
+    model = load(folder, f"{text}*STEP\n{frequency}\n*END STEP\n")
+    done = subprocess.run(["ccx", "part"], cwd=folder, capture_output=True, text=True, timeout=60)
+    assert "*ERROR" not in done.stdout, done.stdout
+    return model
+
+
+def errors(folder, text):
+    model = run_both(folder, text)
+    table = re.findall(
+        r"^ +\d+(?: +\S+){2} +(\S+) +\S+ *$", (folder / "part.dat").read_text(), re.M
+    )
+    return np.abs(lowest_hz(model, 8) / np.array(table[:8], float) - 1)
+
+
+def beam(name, element, cells=(6, 2, 2)):
+    mesh = distorted(box(name, (6, 2, 1.5), cells), 0.3 / cells[1])
+    return mesh_lines(mesh, element, ROOT={"x": 0}, TIP={"x": 6})
+
+
+@pytest.mark.parametrize(("name", "element"), [("hexahedron", "C3D8"), ("hexahedron20", "C3D20")])
+def test_frequencies_of_elements_that_are_formulated_alike(name, element, tmp_path):
+    assert errors(tmp_path, beam(name, element) + SECTION + CLAMP).max() < 1e-5
+
+
+UNDER_INTEGRATED = {
+    "C3D4": "tetra",
+    "C3D10": "tetra10",
+    "C3D15": "wedge15",
+    "C3D20R": "hexahedron20",
+}
+
+
+@pytest.mark.parametrize("element", UNDER_INTEGRATED)
+def test_stiffness_of_elements_whose_mass_calculix_under_integrates(element, tmp_path):
+    text = beam(UNDER_INTEGRATED[element], element, (3, 2, 2)) + SECTION + CLAMP
+    model = run_both(tmp_path, text, "*FREQUENCY, SOLVER=MATRIXSTORAGE")
+    row, column, values = np.loadtxt(tmp_path / "part.sti").T
+    upper = sp.csr_array((values, (row.astype(int) - 1, column.astype(int) - 1)))
+    names = [f"{n}.{c}" for n, c in zip(model.dofs.nodes, model.dofs.components, strict=True)]
+    assert (tmp_path / "part.dof").read_text().split() == names
+    assert abs(sp.triu(model.sparse_stiffness) - upper).max() < 1e-9 * values.max()
+
+
+@pytest.mark.parametrize(
+    "orientation",
+    [
+        "\n1, 2, 0.5, -1, 1, 3\n2, 25",
+        ", SYSTEM=CYLINDRICAL\n0, -1, -2, 1, -1.2, -2",
+    ],
+)
+def test_anisotropy_and_orientation(orientation, tmp_path):
+    text = beam("hexahedron20", "C3D20") + material_lines(triclinic(), electric=False)
+    text += f"*ORIENTATION, NAME=GRAIN{orientation}\n"
+    text += "*SOLID SECTION, ELSET=ALL, MATERIAL=CERAMIC, ORIENTATION=GRAIN\n"
+    assert errors(tmp_path, text + CLAMP).max() < 1e-5
+
+
+@pytest.mark.parametrize(
+    "elastic",
+    [
+        "ORTHO\n239e9, 104e9, 247e9, 52e9, 42e9, 135e9, 76e9, 66e9\n35e9",
+        "ENGINEERING CONSTANTS\n140e9, 10e9, 8e9, .3, .25, .4, 5e9, 4e9\n3e9",
+    ],
+)
+def test_orthotropy(elastic, tmp_path):
+    section = SECTION.replace("\n200e9, 0.3", f", TYPE={elastic}")
+    assert errors(tmp_path, beam("hexahedron", "C3D8") + section + CLAMP).max() < 1e-5
+
+
+@pytest.mark.parametrize("transform", ["R\n1, 1, 0, -1, 1, 2", "C\n0, -1, -2, 1, -1.2, -2"])
+def test_transforms_and_equations(transform, tmp_path):
+    text = beam("hexahedron", "C3D8") + SECTION + f"*TRANSFORM, NSET=TIP, TYPE={transform}\n"
+    text += "*EQUATION\n3\n63, 1, 1.0, 30, 3, -2.0, 58, 3, 0.5\n2\n30, 3, 1, 20, 1, -1\n"
+    assert errors(tmp_path, text + CLAMP + "TIP, 2, 2\n").max() < 1e-5
+
+
+@pytest.mark.parametrize(("name", "element"), [("hexahedron20", "C3D20"), ("hexahedron", "C3D8I")])
+def test_tied_patch_on_a_beam(name, element, tmp_path):
+    host = box("hexahedron20", (0.1, 0.02, 0.002), (15, 3, 1))
+    patch = box(name, (0.03, 0.012, 0.0005), (11, 5, 1))
+    patch = mapped(patch, lambda x, y, z: (x + 0.011, y + 0.003, z + 0.002))
+    text = mesh_lines(host, "C3D20", ROOT={"x": 0})
+    text += mesh_lines(patch, element, "PATCH", offset=1000)
+    text += "*ELSET, ELSET=UNDER\n" + rows(host.cell_labels[select_cells(host, "all")])
+    text += SECTION + "*SOLID SECTION, ELSET=PATCH, MATERIAL=METAL\n"
+    text += "*SURFACE, NAME=GLUE\nPATCH, S1\n*SURFACE, NAME=DECK\nUNDER, S2\n"
+    text += "*TIE, NAME=BOND\nGLUE, DECK\n"
+    assert errors(tmp_path, text + CLAMP).max() < 1e-2
