@@ -14,6 +14,7 @@ _MATRIX_OPTIONS = ("dofs", "mass_name", "stiffness_name", "mass_scale", "stiffne
 
 def add_source(parser: argparse.ArgumentParser, kinds: str = "a job, deck or saved model") -> None:
     parser.add_argument("source", nargs="?", type=Path, metavar="SOURCE", help=kinds)
+    add_case(parser)
     parser.add_argument(
         "--electrode",
         action="append",
@@ -31,6 +32,10 @@ def add_source(parser: argparse.ArgumentParser, kinds: str = "a job, deck or sav
     matrices.add_argument("--dofs", type=Path, metavar="MAP", help="names the rows")
 
 
+def add_case(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--case", metavar="NAME", help="one case, from the folder of a batch")
+
+
 def add_backend(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--backend", metavar="B", help="auto (the default), pardiso, cholmod, superlu, amg or slepc"
@@ -46,11 +51,14 @@ def load_source(arguments: argparse.Namespace) -> "Model":
     files = [file for file in (arguments.mass, arguments.stiffness) if file]
     if (files or options) if arguments.source else len(files) != 2:
         raise InputError("give either SOURCE, or both --mass and --stiffness with their options")
+    if files and arguments.case is not None:
+        raise InputError("--case needs the folder of a batch as SOURCE")
     states = {}
     for setting in arguments.electrode:
         name, equals, state = setting.rpartition("=")
         if not equals:
             raise InputError(f"--electrode {setting}: write NAME=floating or NAME=grounded")
         states[name] = state.lower()
-    model = load(arguments.source) if arguments.source else load_matrices(*files, **options)
-    return model.with_electrodes(states)
+    if arguments.source:
+        return load(arguments.source, case=arguments.case).with_electrodes(states)
+    return load_matrices(*files, **options).with_electrodes(states)

@@ -15,7 +15,10 @@ def equilibration(matrix: Floats) -> Floats:
     sizes = np.ones(len(matrix))
     for _ in range(30):
         largest = np.abs(matrix / np.outer(sizes, sizes)).max(axis=1, initial=0.0)
-        sizes *= np.sqrt(np.where(largest > 0, largest, 1.0))
+        largest[~(largest > 0)] = 1.0
+        sizes *= np.sqrt(largest)
+        if np.abs(largest - 1).max(initial=0.0) < 1e-9:
+            break
     return sizes
 
 

@@ -27,15 +27,35 @@ _SOURCES = {
 _UPDATE_SECTIONS = ("target", "measurements", "modes", "solve", "update")
 
 
-def load(source: str | os.PathLike[str]) -> Model:
+def load(source: str | os.PathLike[str], *, case: str | None = None) -> Model:
     """The model of a job file, an Abaqus or CalculiX deck, or a saved model.
 
-    A job's targets are not applied: `run_job` does that.
+    A job's targets are not applied: `run_job` does that. With `case`, `source` is the folder
+    that `run_cases` wrote, and the model is that case's.
     """
     path = Path(source)
+    if case is not None or path.is_dir():
+        return _from_folder(path, case)
     if is_saved_model(path):
         return load_model(path)
     return load_deck(path) if is_deck(path) else build_model(read_job(path))
+
+
+def _from_folder(folder: Path, case: str | None) -> Model:
+    from piezoembed.io import cases
+
+    has_cases = (folder / cases.FILE_NAME).is_file()
+    if case is not None:
+        if not has_cases:
+            raise InputError(
+                f"{folder}: holds no cases; give the folder that `batch --cases` wrote"
+            )
+        return cases.load_case(folder, str(case))
+    if has_cases:
+        raise InputError(f"{folder}: holds many cases; name one with --case (in Python, case=)")
+    if not (folder / "model.h5").is_file():
+        raise InputError(f"{folder}: is a folder with no model.h5; give a job, deck or saved model")
+    return load_model(folder / "model.h5")
 
 
 def is_saved_model(path: Path) -> bool:

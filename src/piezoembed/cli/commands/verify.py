@@ -5,12 +5,13 @@ from pathlib import Path
 
 from piezoembed.cli import tables
 from piezoembed.cli.output import print_facts, print_json, print_table
-from piezoembed.cli.sources import add_backend
+from piezoembed.cli.sources import add_backend, add_case
 from piezoembed.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", type=Path, metavar="MODEL", help="a saved, updated model")
+    add_case(parser)
     parser.add_argument(
         "--neighbours", type=int, default=8, metavar="N", help="modes beyond the moved ones (8)"
     )
@@ -24,7 +25,7 @@ def run(arguments: argparse.Namespace) -> int:
     from piezoembed.embedding import verify
     from piezoembed.workflow.job import load
 
-    model = load(arguments.model)
+    model = load(arguments.model, case=arguments.case)
     if model.update is None:
         raise InputError(f"{arguments.model}: holds no update; give the model.h5 that `run` wrote")
     result = verify(

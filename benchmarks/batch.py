@@ -1,0 +1,128 @@
+"""Time a batch of cases against one run of the same model, and compare their results.
+
+    python benchmarks/batch.py [--antiresonances] [--cases 1000 10000] [--cells 100 30 8]
+
+Both go through the command, in processes of their own. The plate's top electrode is grounded.
+Each case moves ten modes by up to 1%: the lowest ten or, with --antiresonances, the lowest ten
+that the electrode sees, whose k_eff then changes by up to 5% as well.
+"""
+
+import argparse
+import csv
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import piezoembed as pe
+
+TARGETS, SURVEYED = 10, 80
+
+
+def command(*arguments):
+    """The seconds that a command takes, and its result."""
+    start = time.perf_counter()
+    words = [sys.executable, "-m", "piezoembed", *map(str, arguments), "--json"]
+    finished = subprocess.run(words, capture_output=True, text=True)
+    if finished.returncode:
+        sys.exit(finished.stdout[:2000] + finished.stderr)
+    return time.perf_counter() - start, json.loads(finished.stdout)
+
+
+def with_targets(job, name, row):
+    """A job that asks for what one row of the table does."""
+    targets = {}
+    for heading, value in row.items():
+        _, number, key = heading.split("_", 2)
+        targets.setdefault(number, [f"\n[[target]]\nmode = {number}"]).append(f"{key} = {value!r}")
+    path = job.with_name(f"{name}.toml")
+    path.write_text(job.read_text() + "".join("\n".join(one) + "\n" for one in targets.values()))
+    return path
+
+
+def nominal(job, antiresonances):
+    """The number, resonance and antiresonance of each mode that is to move."""
+    row = {
+        f"mode_{n}_hz": 1000.0 * n for n in range(1, (SURVEYED if antiresonances else TARGETS) + 1)
+    }
+    targets = pe.run_job(with_targets(job, "survey", row)).certificate.to_dict()["targets"]
+    modes = [(x["mode"], x["before_hz"], x["antiresonance"]["k_eff_before"]) for x in targets]
+    return [mode for mode in modes if mode[2] > 1e-3 or not antiresonances][:TARGETS]
+
+
+def measured(modes, antiresonances, count):
+    random, rows = np.random.default_rng(0), []
+    for _ in range(count):
+        rows.append(row := {})
+        for number, hz, k_eff in modes:
+            row[f"mode_{number}_hz"] = moved = hz * random.uniform(0.99, 1.01)
+            if antiresonances:
+                factor = k_eff * random.uniform(0.95, 1.05)
+                row[f"mode_{number}_antiresonance_hz"] = moved / (1 - factor**2) ** 0.5
+    return rows
+
+
+def write_table(path, rows):
+    with path.open("w", newline="") as file:
+        writer = csv.DictWriter(file, ["case", *rows[0]])
+        writer.writeheader()
+        writer.writerows({"case": f"unit-{place}"} | row for place, row in enumerate(rows))
+    return path
+
+
+def megabytes(folder):
+    return sum(path.stat().st_size for path in folder.iterdir()) / 1e6
+
+
+def difference(case, alone):
+    """The largest relative difference of the updated M and K, on the moved modes and at random."""
+    probes = np.random.default_rng(0).standard_normal((case.size, 3))
+    shapes, worst = alone.update.shapes, 0.0
+    for ours, theirs in ((case.mass, alone.mass), (case.stiffness, alone.stiffness)):
+        for apply in (lambda x: x @ probes, lambda x: shapes.T @ (x @ shapes)):
+            expected = apply(theirs)
+            worst = max(worst, np.linalg.norm(apply(ours) - expected) / np.linalg.norm(expected))
+    return worst
+
+
+def main(folder, arguments):
+    job = pe.gallery.write_plate(folder, *arguments.cells)
+    job.write_text(job.read_text().replace('"floating"', '"grounded"'))
+    modes = nominal(job, arguments.antiresonances)
+    rows = measured(modes, arguments.antiresonances, max(arguments.cases))
+    sampled = np.linspace(0, min(arguments.cases) - 1, arguments.samples).astype(int)
+    runs = [
+        command(
+            "run", with_targets(job, f"run-{place}", rows[place]), "-o", folder / f"run-{place}"
+        )
+        for place in sampled
+    ]
+    seconds, size = min(seconds for seconds, _ in runs), megabytes(folder / "run-0")
+    print(f"{runs[0][1]['dofs']:,} unknowns; modes {[number for number, *_ in modes]}")
+    print(f"{'one run':>14}: {seconds:6.1f} s, {size:6.1f} MB")
+    for count in arguments.cases:
+        table, output = write_table(folder / "units.csv", rows[:count]), folder / f"batch-{count}"
+        taken, _ = command("batch", job, "--cases", table, "-o", output)
+        worst = max(
+            difference(pe.load(output, case=f"unit-{place}"), pe.load(folder / f"run-{place}"))
+            for place in sampled
+        )
+        print(
+            f"{count:8,} cases: {taken:6.1f} s, {megabytes(output):6.1f} MB; "
+            f"{taken / seconds:.2f} × the time, {megabytes(output) / size:.2f} × the space, "
+            f"{taken - seconds:+.1f} s; differs from separate runs by {worst:.1e}"
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--antiresonances", action="store_true")
+    parser.add_argument("--cases", type=int, nargs="+", default=[1000, 10_000])
+    parser.add_argument("--cells", type=int, nargs=3, default=[100, 30, 8])
+    parser.add_argument("--samples", type=int, default=2, help="separate runs to compare with")
+    with tempfile.TemporaryDirectory() as scratch:
+        main(Path(scratch), parser.parse_args())

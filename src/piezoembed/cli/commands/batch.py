@@ -1,0 +1,60 @@
+"""Update one model for each row of a table, or run many jobs side by side."""
+
+import argparse
+from contextlib import nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from piezoembed.cli.output import plain, print_facts, print_json
+from piezoembed.cli.sources import add_backend
+from piezoembed.errors import InputError
+
+if TYPE_CHECKING:
+    from piezoembed.workflow.batch import Batch
+
+_FAILURES_SHOWN = 10
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("jobs", nargs="+", type=Path, metavar="JOB", help="job files")
+    parser.add_argument(
+        "--cases",
+        type=Path,
+        metavar="CSV",
+        help="a table with the targets of many units of one JOB",
+    )
+    parser.add_argument(
+        "-o", "--output", type=Path, required=True, metavar="DIR", help="a rerun resumes in it"
+    )
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--workers", type=int, metavar="N", help="jobs at once (one a core)")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    add_backend(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    batch = _batch(arguments)
+    facts = batch.to_dict()
+    if arguments.json:
+        print_json(facts)
+    else:
+        for outcome in batch.failed[:_FAILURES_SHOWN]:
+            print(plain(f"{outcome.name:.200} failed: {outcome.reason}"))
+        earlier = f", of which {facts['skipped']:,} in an earlier batch" if facts["skipped"] else ""
+        counts = {"done": f"{facts['done']:,}{earlier}", "failed": f"{facts['failed']:,}"}
+        print_facts(counts | {"summary": str(batch.folder / "summary.csv")})
+    return 1 if batch.failed else 0
+
+
+def _batch(arguments: argparse.Namespace) -> "Batch":
+    from piezoembed.workflow.batch import run_cases, run_jobs
+    from piezoembed.workflow.batch.cluster import dask_executor
+
+    jobs, output, backend = arguments.jobs, arguments.output, arguments.backend
+    if arguments.cases and len(jobs) > 1:
+        raise InputError(f"--cases goes with one job, not {len(jobs)}; run a batch for each")
+    address = arguments.scheduler
+    with nullcontext() if address is None else dask_executor(address) as executor:
+        if arguments.cases:
+            return run_cases(jobs[0], arguments.cases, output, backend=backend, executor=executor)
+        return run_jobs(jobs, output, backend=backend, workers=arguments.workers, executor=executor)

@@ -1,0 +1,95 @@
+"""What all cases of a batch share, in one HDF5 file. Its layout is given in docs/batch.md."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from piezoembed.arrays import Floats
+from piezoembed.eigen.transfer import Transfer
+from piezoembed.io.archive import damaged, read_archive, write_archive
+from piezoembed.io.atomic import replacing
+from piezoembed.io.saved import Arrays, pack_model, unpack_model
+from piezoembed.model import Model, Modes, Residuals
+
+FORMAT, VERSION = "piezoembed base of cases", 1
+_MODE_ARRAYS = "eigenvalues", "shapes", "indices", "multiplicities"
+
+
+@dataclass(frozen=True, eq=False)
+class Base:
+    """The model and the modes that cases may move: enough to add cases without a solve.
+
+    Attributes
+    ----------
+    numbers : tuple of int
+        What the table calls each of `modes`.
+    refused : dict
+        The other numbers that were asked for, and why each cannot move.
+    basis : array
+        U.
+    transfers : dict
+        Of each electrode in use. Their first poles are `modes`.
+    reach, limit : float
+        The eigenvalue up to which the transfers are accurate, and the highest that it may be.
+    """
+
+    model: Model
+    modes: Modes
+    numbers: tuple[int, ...]
+    refused: dict[int, str]
+    basis: Floats
+    transfers: dict[str, Transfer]
+    reach: float
+    limit: float
+
+
+def write_base(base: Base, path: Path) -> None:
+    facts, arrays = pack_model(base.model)
+    residuals = base.modes.residuals
+    facts["cases"] = {
+        "numbers": base.numbers,
+        "refused": base.refused,
+        "tau": residuals.tau if residuals else None,
+        "transfers": [[name, transfer.constant] for name, transfer in base.transfers.items()],
+        "reach": base.reach,
+        "limit": base.limit,
+    }
+    arrays |= {f"cases/{name}": getattr(base.modes, name) for name in _MODE_ARRAYS}
+    arrays["cases/basis"] = base.basis
+    if residuals:
+        arrays["cases/residual_gram"] = residuals.gram
+    for place, transfer in enumerate(base.transfers.values()):
+        arrays[f"cases/transfers/{place}/poles"] = transfer.poles
+        arrays[f"cases/transfers/{place}/couplings"] = transfer.couplings
+    with replacing(path) as scratch:
+        write_archive(scratch, FORMAT, VERSION, facts, arrays)
+
+
+def read_base(path: Path) -> Base:
+    _, facts, arrays = read_archive(path, FORMAT, VERSION)
+    try:
+        return _unpack(unpack_model(facts, arrays), facts["cases"], arrays)
+    except (KeyError, IndexError, ValueError, TypeError) as error:
+        raise damaged(path, error) from None
+
+
+def _unpack(model: Model, facts: dict[str, Any], arrays: Arrays) -> Base:
+    tau = facts["tau"]
+    fields: dict[str, Any] = {name: arrays[f"cases/{name}"] for name in _MODE_ARRAYS}
+    residuals = None if tau is None else Residuals(arrays["cases/residual_gram"], tau)
+    transfers = {
+        name: Transfer(
+            constant, *(arrays[f"cases/transfers/{i}/{x}"] for x in ("poles", "couplings"))
+        )
+        for i, (name, constant) in enumerate(facts["transfers"])
+    }
+    return Base(
+        model,
+        Modes(**fields, residuals=residuals),
+        tuple(facts["numbers"]),
+        {int(number): reason for number, reason in facts["refused"].items()},
+        arrays["cases/basis"],
+        transfers,
+        facts["reach"],
+        facts["limit"],
+    )

@@ -1,0 +1,113 @@
+"""Many jobs, each into a folder of its own."""
+
+import logging
+import os
+import re
+from collections import Counter
+from collections.abc import Iterable
+from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
+from contextlib import ExitStack
+from numbers import Integral
+from pathlib import Path
+
+from piezoembed.errors import InputError, suggest
+from piezoembed.linalg.backends import BACKENDS, Backend
+from piezoembed.workflow.batch import summary
+from piezoembed.workflow.batch.folder import claimed
+from piezoembed.workflow.batch.outcome import Batch, Outcome
+from piezoembed.workflow.batch.processes import Reply, Task
+from piezoembed.workflow.batch.receipt import finish, finished
+from piezoembed.workflow.batch.shares import Share, usual_workers
+
+log = logging.getLogger(__name__)
+
+_Path = str | os.PathLike[str]
+
+
+def run_jobs(
+    jobs: Iterable[_Path],
+    output: _Path,
+    *,
+    backend: Backend | None = None,
+    workers: int | None = None,
+    executor: Executor | None = None,
+) -> Batch:
+    """Run job files side by side, each in a process of its own and into a folder in `output`.
+
+    A job that is bad, or whose process dies, fails alone and raises nothing. Called again, this
+    skips the jobs that are finished and unchanged.
+
+    Parameters
+    ----------
+    workers : int, optional
+        How many jobs share this machine's cores and memory; by default one a core.
+    executor : concurrent.futures.Executor, optional
+        Hands out the jobs, such as ``client.get_executor()`` of Dask. Its workers must see the
+        files under the same paths. It is left running.
+    """
+    if workers is not None and not (isinstance(workers, Integral) and workers >= 1):
+        raise InputError(f"the number of workers must be a whole number from 1, not {workers!r}")
+    if isinstance(backend, str) and backend not in BACKENDS:
+        raise InputError(f"unknown backend {backend!r}; {suggest(backend, BACKENDS)}")
+    named, folder = _named([jobs] if isinstance(jobs, str | os.PathLike) else jobs), Path(output)
+    with claimed(folder), ExitStack() as stack:
+        tally, waiting = summary.Summary(folder, "job", list(named)), {}
+        for place, (name, job) in enumerate(named.items()):
+            if certificate := finished(job, folder / name, backend):
+                tally.outcomes[place] = Outcome.certified(name, certificate, skipped=True)
+            else:
+                waiting[place] = job, folder.absolute() / name, backend
+        stack.enter_context(tally.kept_true())
+        if executor is None:
+            workers = min(workers or usual_workers(), len(waiting) or 1)
+            executor = stack.enter_context(ThreadPoolExecutor(workers))
+        workers = workers or getattr(executor, "_max_workers", None)  # of the standard pools
+        share = Share.of_this_machine(min(workers, len(waiting) or 1)) if workers else None
+        tasks = {}
+        for place, arguments in waiting.items():
+            tasks[place] = Task(executor, share, finish, *arguments)
+            stack.callback(tasks[place].abandon)
+        _collect(tasks, tally)
+    return Batch(folder, tuple(tally.outcomes))
+
+
+def _collect(tasks: dict[int, Task], tally: summary.Summary) -> None:
+    total = len(tally.outcomes)
+    log.info("%d of %d jobs to run", len(tasks), total)
+    places = {task.future: place for place, task in tasks.items()}
+    for count, future in enumerate(as_completed(places), total - len(tasks) + 1):
+        place = places[future]
+        outcome = _outcome(tally.outcomes[place].name, tasks[place].reply())
+        tally.outcomes[place] = outcome
+        tally.refresh()
+        log.info("%d of %d jobs: %s %s", count, total, outcome.name, outcome.status)
+
+
+def _outcome(name: str, reply: Reply) -> Outcome:
+    for notice in dict.fromkeys(reply.notices):
+        log.warning("%s: %s", name, notice)
+    if reply.error:
+        return Outcome(name, "failed", str(reply.error))
+    return Outcome.certified(name, reply.value, skipped=False)
+
+
+def _named(jobs: Iterable[_Path]) -> dict[str, Path]:
+    """Each job by the name of its folder: its own, after as many of its parents' as it takes."""
+    paths = list(dict.fromkeys(Path(os.path.normpath(Path(job).absolute())) for job in jobs))
+    if not paths:
+        raise InputError("a batch needs at least one job")
+    depths = dict.fromkeys(paths, 1)
+    while True:
+        names = {path: _name(path, depth) for path, depth in depths.items()}
+        uses = Counter([summary.FILE_NAME, *(name.casefold() for name in names.values())])
+        if not (alike := [path for path in paths if uses[names[path].casefold()] > 1]):
+            return {name: path for path, name in names.items()}
+        if all(depths[path] >= len(path.parts) for path in alike):
+            listed = " and ".join(map(str, alike[:2]))
+            raise InputError(f"{listed} would write into the same folder; rename one")
+        depths |= {path: depths[path] + 1 for path in alike}
+
+
+def _name(job: Path, depth: int) -> str:
+    parts = [*job.parent.parts[1:], *([] if job.stem == "job" else [job.stem])]
+    return re.sub(r"[^\w .+-]", "_", "-".join(parts[-depth:])).strip(". ") or "job"

@@ -1,0 +1,149 @@
+"""A process of its own for each piece of work, whichever executor hands the work out.
+
+A crash or the out-of-memory killer then ends that work alone, where it would break a process pool
+and make Dask try the same job on worker after worker. The process also starts with its own
+limits on threads, and gives all its memory back.
+"""
+
+import logging
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from concurrent.futures import Executor, Future
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import IO, Any
+from uuid import uuid4
+
+from piezoembed.errors import PiezoEmbedError, SolveError
+from piezoembed.workflow.batch.shares import Share
+
+log = logging.getLogger(__name__)
+
+_running: dict[str, "subprocess.Popen[bytes]"] = {}
+
+
+@dataclass
+class Reply:
+    """What a call returned or raised, and the notices that it logged."""
+
+    value: Any = None
+    error: PiezoEmbedError | None = None
+    notices: list[str] = field(default_factory=list)
+
+
+class Task:
+    """A call that an executor has been given."""
+
+    def __init__(
+        self, executor: Executor, share: Share | None, function: Callable[..., Any], *arguments: Any
+    ) -> None:
+        self._ticket = uuid4().hex  # also keeps Dask from answering with an earlier result
+        try:
+            call = pickle.dumps((function, arguments))
+            self.future = executor.submit(_call_in_process, self._ticket, share, call)
+        except RuntimeError as error:  # the executor is broken or shut down
+            self.future = Future()
+            self.future.set_exception(error)
+
+    def reply(self) -> Reply:
+        try:
+            return self.future.result()
+        except Exception as error:  # each executor has errors of its own for a lost worker
+            cause = f"{type(error).__name__}: {error}".removesuffix(": ")
+            return Reply(error=SolveError(f"the executor lost this work ({cause})"))
+
+    def abandon(self) -> None:
+        """Keep it from starting, and end its process if that is a child of this one."""
+        self.future.cancel()
+        if process := _running.get(self._ticket):
+            process.kill()
+
+
+def call_on(executor: Executor, function: Callable[..., Any], *arguments: Any) -> Any:
+    """The result of one call, with its notices and its error as if it had run here."""
+    task = Task(executor, None, function, *arguments)
+    try:
+        reply = task.reply()
+    finally:
+        task.abandon()
+    for notice in reply.notices:
+        log.warning("%s", notice)
+    if reply.error:
+        raise reply.error
+    return reply.value
+
+
+def _call_in_process(ticket: str, share: Share | None, call: bytes) -> Reply:
+    share = Share.of_dask_thread() or share
+    environment = dict(os.environ, PYTHONPATH=os.pathsep.join(filter(None, sys.path)))
+    with (
+        tempfile.TemporaryFile() as messages,
+        subprocess.Popen(
+            [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=messages,
+            env=environment | (share.environment() if share else {}),
+            bufsize=0,
+        ) as process,
+    ):
+        assert process.stdin is not None and process.stdout is not None
+        _running[ticket] = process
+        try:
+            with suppress(OSError):  # an early death is reported below
+                pickle.dump(call, process.stdin)
+            answer, status = process.stdout.read(), process.wait()
+        finally:
+            del _running[ticket]
+        if status or not answer:
+            return Reply(error=SolveError(_cause_of_death(status, messages)))
+    reply: Reply = pickle.loads(answer)
+    return reply
+
+
+def _cause_of_death(status: int, messages: IO[bytes]) -> str:
+    messages.seek(max(messages.seek(0, os.SEEK_END) - 500, 0))
+    last = messages.read().decode(errors="replace").strip().rpartition("\n")[2]
+    if status >= 0:
+        return f"the worker process ended with status {status}: {last}".removesuffix(": ")
+    hint = "; if it ran out of memory, use fewer workers" if status == -9 else ""
+    return f"the worker process was ended by signal {-status} ({signal.strsignal(-status)}){hint}"
+
+
+def serve() -> None:
+    """The main function of such a process: one call comes in, and one reply goes out."""
+    answers = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # what a library prints must not get into the reply
+    call, reply = pickle.load(sys.stdin.buffer), Reply()
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    logging.getLogger("piezoembed").addHandler(_Notices(reply.notices))
+    try:
+        function, arguments = pickle.loads(call)
+        reply.value = function(*arguments)
+    except PiezoEmbedError as error:
+        reply.error = error
+    except MemoryError:
+        reply.error = SolveError("out of memory; use fewer workers, or the backend 'amg'")
+    with answers:
+        pickle.dump(reply, answers)
+
+
+def _end_with_parent() -> None:
+    """The parent holds the input open for as long as it lives."""
+    os.read(0, 1)
+    os._exit(1)
+
+
+class _Notices(logging.Handler):
+    def __init__(self, notices: list[str]) -> None:
+        super().__init__(logging.WARNING)
+        self._notices = notices
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._notices.append(record.getMessage())
