@@ -2,6 +2,7 @@
 
 import codecs
 import logging
+import os
 from pathlib import Path
 
 from piezoembed.errors import InputError
@@ -22,11 +23,17 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
     """A file's text with newlines as ``\\n``, whatever editor saved it."""
     try:
         with path.open("rb") as file:
-            data = file.read(limit + 1)
+            # Python sets aside as much memory as it is asked to read. A pipe has no size.
+            data = file.read(min(os.fstat(file.fileno()).st_size or limit, limit) + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     if len(data) > limit:
         raise InputError(f"{path}: larger than the limit of {limit >> 20} MiB for such a file")
+    return decode_text(data, path)
+
+
+def decode_text(data: bytes, path: Path) -> str:
+    """As `read_text`, for bytes that have been read already."""
     encoding = encoding_of(data)
     try:
         text = data.decode(encoding)

@@ -28,7 +28,7 @@ class _Matrix:
     values: list[Floats] = field(default_factory=list)
 
     def add(self, block: Block) -> None:
-        table = read_columns(block, _LAYOUT).T.copy()
+        table = read_columns(block, _LAYOUT).T
         self.rows.append(label_keys(table[0], table[1]))
         self.columns.append(label_keys(table[2], table[3]))
         self.values.append(table[4] * fortran_number(self.options.get("SCALEFACTOR", "1")))

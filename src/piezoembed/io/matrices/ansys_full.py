@@ -86,7 +86,7 @@ def _read_matrix(records: Records, size: int) -> tuple[Ints, Ints, Numbers]:
     for equation in range(size):
         indices = records.next()
         if not equation and indices.dtype.kind == "f" and len(indices) == size:
-            return np.arange(size), np.arange(size), indices
+            return np.arange(size), np.arange(size), indices.astype(float)
         numbers = records.next()
         if indices.dtype.kind != "i" or len(numbers) != len(indices):
             raise InputError(

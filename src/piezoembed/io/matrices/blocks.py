@@ -1,6 +1,5 @@
 """K from its three blocks Ku, Kuφ and Kφ."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +8,7 @@ import scipy.sparse as sp
 from piezoembed.arrays import Sparse
 from piezoembed.errors import InputError
 from piezoembed.io.matrices.entries import Labels, numbered
-from piezoembed.io.matrices.pair import scattered
+from piezoembed.io.matrices.pair import Notice, scattered
 from piezoembed.io.matrices.stored import StoredMatrix
 
 DIELECTRIC_SIGNS = ("negative", "positive")
@@ -20,7 +19,7 @@ def join_blocks(
     coupling: StoredMatrix,
     dielectric: StoredMatrix,
     sign: str | None,
-    notice: Callable[[str], None],
+    notice: Notice,
 ) -> StoredMatrix:
     """[Ku Kuφ; Kuφᵀ Kφ], with Kφ negative. The coupling block may be given transposed."""
     corner = dielectric.matrix * _factor(dielectric.matrix, sign, notice)
@@ -36,7 +35,7 @@ def join_blocks(
     return replace(elastic, matrix=matrix, rows=labels, columns=labels, fixed=fixed)
 
 
-def _factor(dielectric: Sparse, sign: str | None, notice: Callable[[str], None]) -> float:
+def _factor(dielectric: Sparse, sign: str | None, notice: Notice) -> float:
     diagonal = dielectric.diagonal()
     shown = {(True, False): "negative", (False, True): "positive"}.get(
         (bool((diagonal < 0).any()), bool((diagonal > 0).any()))
@@ -55,9 +54,7 @@ def _factor(dielectric: Sparse, sign: str | None, notice: Callable[[str], None])
     return -1.0 if (sign or shown) == "positive" else 1.0
 
 
-def _by_size(
-    coupling: StoredMatrix, shape: tuple[int, int], notice: Callable[[str], None]
-) -> Sparse:
+def _by_size(coupling: StoredMatrix, shape: tuple[int, int], notice: Notice) -> Sparse:
     entries = coupling.matrix.tocoo()
     found = entries.shape
     if not coupling.sized:

@@ -9,8 +9,7 @@ import scipy.sparse as sp
 from piezoembed.arrays import Bools, Sparse
 from piezoembed.errors import InputError, suggest
 from piezoembed.io.matrices.dof_maps import RowNames
-from piezoembed.io.matrices.pair import Pair
-from piezoembed.io.matrices.repairs import Notice
+from piezoembed.io.matrices.pair import Notice, Pair
 from piezoembed.model import Component, DofMap
 from piezoembed.model.electrodes import STATES
 

@@ -10,6 +10,7 @@ from piezoembed.errors import InputError
 from piezoembed.io.matrices.dof_maps import RowNames
 from piezoembed.io.matrices.entries import Entries
 from piezoembed.io.matrices.formats import MatrixFile
+from piezoembed.io.matrices.load import load_matrices
 from piezoembed.io.matrices.stored import StoredMatrix, assemble
 from piezoembed.linalg.scaling import asymmetry
 from piezoembed.model import Component
@@ -26,14 +27,33 @@ def describe_matrices(path: str | os.PathLike[str]) -> dict[str, Any]:
     ``empty_rows``, ``negative_diagonal_rows`` and ``repairs``. A file with labels adds ``nodes``,
     ``displacement_rows``, ``potential_rows`` and ``other_rows``. Where one of several matrices
     cannot be used, it has its name, its size and a ``problem``.
+
+    A file with both M and K under their usual names also gives the model's ``dofs``,
+    ``displacement_rows``, ``potential_rows``, ``massless_rows`` and ``notes``.
     """
-    with stage("reading"):
+    with stage("reading"), np.errstate(all="ignore"):
         file = MatrixFile.read(Path(path))
         if len(file.matrices) == 1:
             described = [_describe(file.assemble(file.matrices[0]))]
         else:
             described = [_describe_or_excuse(entries) for entries in file.matrices]
-    return {"format": file.matrices[0].format, "matrices": described}
+        facts = {"format": file.matrices[0].format, "matrices": described}
+        return facts | (_describe_pair(file.path) if file.holds("mass", "stiffness") else {})
+
+
+def _describe_pair(path: Path) -> dict[str, Any]:
+    try:
+        model = load_matrices(path, path)
+    except InputError as error:
+        return {"notes": [str(error)]}
+    potentials = int(model.potentials.sum())
+    return {
+        "dofs": model.size,
+        "displacement_rows": model.size - potentials,
+        "potential_rows": potentials,
+        "massless_rows": int((~model.massive & ~model.potentials).sum()),
+        "notes": list(model.notes),
+    }
 
 
 def _describe_or_excuse(entries: Entries) -> dict[str, Any]:

@@ -29,8 +29,12 @@ class _Matrix:
 
 
 def recognises(text: str) -> bool:
-    # The cards may follow megabytes of grid points, so a superelement's punch file counts too.
-    return bool(_CARD.search(text) or re.search(r"^(?:BEGIN SUPER|EXTRN)\b", text, re.MULTILINE))
+    return bool(_CARD.search(text))
+
+
+def may_follow(text: str) -> bool:
+    """Whether this is bulk data, in which the cards may come after megabytes of grid points."""
+    return bool(re.search(r"^(?:GRID|BEGIN SUPER|EXTRN)\b", text, re.MULTILINE))
 
 
 def read(file: IO[bytes]) -> list[Entries]:

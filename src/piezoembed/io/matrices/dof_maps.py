@@ -1,6 +1,7 @@
 """Files that name the rows: our dofs.csv, ANSYS's mappings and CalculiX's .dof."""
 
 import csv
+import io
 import re
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,12 +15,13 @@ from piezoembed.io.matrices import market
 from piezoembed.io.matrices.entries import Labels, label_keys
 from piezoembed.io.matrices.lines import Lines
 from piezoembed.io.matrices.numbers import whole_number
-from piezoembed.io.matrices.source import blaming, head_text, opened, read_head
-from piezoembed.io.text import read_text
+from piezoembed.io.matrices.source import blaming, head_text, opened, read_head, size_of
+from piezoembed.io.text import decode_text
 from piezoembed.model import Component, DofMap
 
 _MAX_CSV_BYTES = 2**30
 _SIDE_SUFFIXES = (".dof", ".mapping")
+_CSV_HEADER = re.compile(r'^[" ]*row[" ]*([,;\t])[" ]*node[" ]*\1[" ]*component', re.I | re.M)
 _CALCULIX_LINE = re.compile(r"\s*(\d{1,18})\.(\d{1,2})\s*")
 _NODE_LAYOUTS = {1: (0,), 2: (1, 2), 3: (1, 2, 3), 4: (1, 2, 3, 9), 6: (1, 2, 3, 4, 5, 6)}
 
@@ -80,8 +82,9 @@ def read_dof_map(path: Path, size: int) -> tuple[RowNames, str]:
     with blaming(path):
         head = head_text(read_head(path))
         first = head.lstrip().partition("\n")[0]
-        if re.search(r"^\W*row\W+node\W+component", head, re.IGNORECASE | re.MULTILINE):
-            return _read_csv(path), "dofs.csv"
+        if _CSV_HEADER.search(head):
+            with opened(path, text=False) as file:
+                return _read_csv(file, path), "dofs.csv"
         with opened(path, text=True) as file:
             if market.recognises(head):
                 return _read_node_order(file, size)
@@ -146,12 +149,14 @@ def _read_node_order(file: IO[bytes], size: int) -> tuple[RowNames, str]:
     return names, f"ANSYS node vector, taken as {assumed} at each node"
 
 
-def _read_csv(path: Path) -> RowNames:
-    text = read_text(path, _MAX_CSV_BYTES)
-    header = re.search(r"^[\"' ]*row[\"' ]*([,;\t])", text, re.IGNORECASE | re.MULTILINE)
-    if not header:
-        raise InputError("expected the header row,node,component,electrode, in a file not gzipped")
-    reader = csv.reader(text[header.start() :].splitlines(keepends=True), delimiter=header[1])
+def _read_csv(file: IO[bytes], path: Path) -> RowNames:
+    if size_of(file) > _MAX_CSV_BYTES:
+        raise InputError(f"larger than the limit of {_MAX_CSV_BYTES >> 20} MiB for a dof map")
+    text = decode_text(file.read(), path)
+    if not (header := _CSV_HEADER.search(text)):
+        raise InputError("expected the header row,node,component,electrode")
+    rest = io.StringIO(text[header.start() :])
+    reader = csv.reader(rest, delimiter=header[1], skipinitialspace=True)
     table, electrodes = [], []
     try:
         next(reader)

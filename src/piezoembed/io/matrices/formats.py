@@ -35,6 +35,7 @@ class _Format(NamedTuple):
     read: Callable[[IO[bytes]], list[Entries]]
 
 
+_DMIG = _Format("Nastran DMIG", True, dmig.recognises, dmig.read)
 _FORMATS = (
     _Format("MATLAB v7.3", False, matlab.recognises_v73, matlab.read_v73),
     _Format("MATLAB v5", False, matlab.recognises_v5, matlab.read_v5),
@@ -45,7 +46,7 @@ _FORMATS = (
     _Format("Matrix Market", True, market.recognises, market.read),
     _Format("Harwell-Boeing", True, harwell.recognises, harwell.read),
     _Format("Nastran OP4", True, op4.recognises_text, op4.read_text),
-    _Format("Nastran DMIG", True, dmig.recognises, dmig.read),
+    _DMIG,
     _Format("Abaqus matrix input", True, abaqus.recognises, abaqus.read),
     _Format("Abaqus coordinate or CalculiX", True, triplets.recognises, triplets.read),
 )
@@ -79,7 +80,8 @@ class MatrixFile:
             head = read_head(path)
             if not head_text(head).strip():
                 raise InputError("the file is empty; a static analysis exports no mass matrix")
-            if (found := _recognise(head)) is None:
+            found = _recognise(head) or (_DMIG if dmig.may_follow(head_text(head)) else None)
+            if found is None:
                 names = ", ".join(dict.fromkeys(known.name for known in _FORMATS))
                 raise InputError(
                     f"it begins with {head_text(head).strip()[:40]!r}, which is none of the "
@@ -113,6 +115,9 @@ class MatrixFile:
                 f"{self.path}: {problem}{stop} It holds {', '.join(listed[:30])}{more}"
             )
         return found[0]
+
+    def holds(self, *roles: str) -> bool:
+        return all(len(self._named(_USUAL_NAMES[role])) == 1 for role in roles)
 
     def assemble(self, entries: Entries, complete: bool = True) -> StoredMatrix:
         with blaming(self.path):

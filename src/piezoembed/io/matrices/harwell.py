@@ -5,7 +5,7 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from piezoembed.arrays import Floats
+from piezoembed.arrays import Floats, Numbers
 from piezoembed.errors import InputError
 from piezoembed.io.matrices.entries import Entries, expanded, joined
 from piezoembed.io.matrices.limits import check_counts, check_filled, cut_off
@@ -82,22 +82,28 @@ def _read_formats(lines: Lines) -> list[_Format]:
 def _read_section(lines: Lines, form: _Format, count: int, what: str) -> Floats:
     pieces, left = [], count
     for block in lines.blocks(-(-count // form.per_line)):
-        expected = min(left, form.per_line * block.text.count(b"\n"))
+        expected = min(left, form.per_line * block.line_count)
         pieces.append(_read_block(block, form, expected, what))
         left -= expected
     if left:
         raise cut_off(f"it has {count - left:,} of its {count:,} {what}")
-    return joined(pieces, float) * form.factor
+    numbers = joined(pieces, float)
+    numbers *= form.factor
+    return numbers
 
 
 def _read_block(block: Block, form: _Format, count: int, what: str) -> Floats:
-    # Blanks come first, since some programs do not keep to the widths that they state.
-    numbers = plain_numbers(block.text)
-    if numbers is not None and len(numbers) == count:
-        return numbers
-    lines = np.array(block.text.split(b"\n"), dtype=f"S{form.per_line * form.width}")
-    fields = np.maximum(lines.view(np.uint8).reshape(-1, form.width)[:count], ord(" "))
-    numbers = plain_numbers(np.pad(fields, ((0, 0), (0, 1)), constant_values=ord("\n")).tobytes())
+    length = block.text.index(b"\n") + 1
+    if len(block.text[:length].rstrip(b"\r\n")) != form.per_line * form.width:
+        # Some programs do not keep to the widths that they state, so blanks come first here.
+        numbers = plain_numbers(block.text)
+        if numbers is not None and len(numbers) == count:
+            return numbers
+    fields = _fields(block, form, length)[:count]
+    text = block.text
+    if form.per_line > 1:
+        text = np.pad(fields, ((0, 0), (0, 1)), constant_values=ord("\n")).tobytes()
+    numbers = plain_numbers(text, one_a_line=True)
     if numbers is not None and len(numbers) == count:
         return numbers
     numbers = np.empty(count)
@@ -110,3 +116,13 @@ def _read_block(block: Block, form: _Format, count: int, what: str) -> Floats:
         except InputError as error:
             raise block.error(index // form.per_line, str(error)) from None
     return numbers
+
+
+def _fields(block: Block, form: _Format, length: int) -> Numbers:
+    """The characters of each field, as a row."""
+    characters, used = np.frombuffer(block.text, np.uint8), form.per_line * form.width
+    ends = characters[length - 1 :: length]
+    if length > used and len(characters) == block.line_count * length and (ends == ord("\n")).all():
+        return characters.reshape(-1, length)[:, :used].reshape(-1, form.width)
+    padded = np.array(block.text.split(b"\n"), dtype=f"S{used}").view(np.uint8)
+    return np.maximum(padded, ord(" ")).reshape(-1, form.width)

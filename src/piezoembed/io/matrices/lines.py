@@ -23,6 +23,10 @@ class Block(NamedTuple):
     file: IO[bytes]
     offset: int
 
+    @property
+    def line_count(self) -> int:
+        return int(np.count_nonzero(np.frombuffer(self.text, np.uint8) == ord("\n")))
+
     def error(self, index: int, message: str) -> InputError:
         """An error in a line of this block. Lines are counted only now, as that takes time."""
         self.file.seek(0)
@@ -66,20 +70,20 @@ class Lines:
         while count != 0:
             self._start = self._file.tell()
             wanted = BLOCK_BYTES if count is None else min(BLOCK_BYTES, 256 * count)
-            text = self._file.read(wanted)
-            rest = self._file.readline(MAX_LINE_BYTES)
-            if len(rest) == MAX_LINE_BYTES:
+            self._file.seek(self._start + wanted)
+            if (rest := len(self._file.readline(MAX_LINE_BYTES))) == MAX_LINE_BYTES:
                 raise self._too_long()
-            text += rest
-            if not text:
+            self._file.seek(self._start)
+            if not (text := self._file.read(wanted + rest)):
                 return
             if not text.endswith(b"\n"):
                 text = text.rstrip(_END_MARK) + b"\n"
-            if count is not None:
-                ends = np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n"))[:count]
-                text, count = text[: ends[-1] + 1], count - len(ends)
-                self._file.seek(self._start + len(text))
-            yield Block(text, self._file, self._start)
+            block = Block(text, self._file, self._start)
+            if count is not None and (count := count - block.line_count) < 0:
+                end = np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n"))[count - 1] + 1
+                block, count = block._replace(text=text[:end]), 0
+                self._file.seek(self._start + end)
+            yield block
 
     def _too_long(self) -> InputError:
         return InputError(f"it has a line longer than the limit of {MAX_LINE_BYTES:,} characters")

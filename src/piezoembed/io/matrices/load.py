@@ -3,7 +3,8 @@
 import logging
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,7 +17,13 @@ from piezoembed.io.matrices.constraints import NodeElectrode, NodeSupport
 from piezoembed.io.matrices.dof_maps import RowNames, read_dof_map, side_file
 from piezoembed.io.matrices.entries import Entries
 from piezoembed.io.matrices.formats import MatrixFile
-from piezoembed.io.matrices.pair import Pair, on_row_numbers, on_shared_labels, size_mismatch
+from piezoembed.io.matrices.pair import (
+    Notice,
+    Pair,
+    on_row_numbers,
+    on_shared_labels,
+    size_mismatch,
+)
 from piezoembed.io.matrices.stored import StoredMatrix
 from piezoembed.model import DofMap, Model
 from piezoembed.progress import stage
@@ -80,17 +87,12 @@ def load_matrices(
             stored = join_blocks(stored, border, corner, dielectric_sign, reader.notice)
             dielectric_sign = None
         reader.forget_files()
-        try:
+        with reader.blaming_both():
             pair = reader.pair(stored_mass, stored, dofs, first_potential)
             pair = _repaired(pair, remove_fixed, dielectric_sign, reader.notice)
             pair = constraints.apply_supports(pair, supports)
             pair = constraints.apply_electrodes(pair, electrodes, reader.notice)
             return _model(pair, mass_scale, stiffness_scale, electrodes, reader.notes)
-        except InputError as error:
-            if reader.dof_file and str(error).startswith(f"{reader.dof_file}: "):
-                raise
-            files = " and ".join(dict.fromkeys([str(mass), str(stiffness)]))
-            raise InputError(f"{files}: {error}") from None
 
 
 class _Reader:
@@ -102,7 +104,7 @@ class _Reader:
         self._paths: dict[str, Path] = {}
         self._sources: list[str] = []
         self._repairs: list[str] = []
-        self.dof_file: Path | None = None
+        self._dof_file: Path | None = None
 
     @property
     def notes(self) -> list[str]:
@@ -111,6 +113,22 @@ class _Reader:
     def notice(self, message: str) -> None:
         log.warning("%s", message)
         self._repairs.append(message)
+
+    @contextmanager
+    def blaming_both(self) -> Iterator[None]:
+        """Name the mass and stiffness files in an error that concerns the pair."""
+        files = " and ".join(dict.fromkeys(str(self._paths[r]) for r in ("mass", "stiffness")))
+        try:
+            with np.errstate(over="raise"):
+                yield
+        except FloatingPointError:
+            raise InputError(
+                f"{files}: some entries are absurdly large; is a file damaged?"
+            ) from None
+        except InputError as error:
+            if str(error).startswith(f"{self._dof_file}: "):
+                raise
+            raise InputError(f"{files}: {error}") from None
 
     def matrix(self, role: str, path: Path, name: str | None) -> StoredMatrix:
         key, self._paths[role] = Path(os.path.realpath(path)), path
@@ -142,12 +160,12 @@ class _Reader:
         if mass.rows and stiffness.rows:
             if dofs is not None:
                 self.notice("the dof map was not used, since the matrices have their own labels")
-            return on_shared_labels(mass, stiffness)
+            return on_shared_labels(mass, stiffness, self.notice)
         size = stiffness.matrix.shape[0]
         names = self._names(stiffness, dofs)
         if first_potential < size:
             names = names.with_potentials(np.arange(size) >= first_potential)
-        return on_row_numbers(mass, stiffness, names)
+        return on_row_numbers(mass, stiffness, names, self.notice)
 
     def _names(self, stiffness: StoredMatrix, dofs: _Path | DofMap | None) -> RowNames:
         size = stiffness.matrix.shape[0]
@@ -160,12 +178,12 @@ class _Reader:
         if isinstance(dofs, DofMap):
             names = RowNames.from_dofs(dofs)
         else:
-            self.dof_file = Path(dofs)
-            names, kind = read_dof_map(self.dof_file, size)
-            self._sources.append(f"dof map: {self.dof_file.name} ({kind})")
+            self._dof_file = Path(dofs)
+            names, kind = read_dof_map(self._dof_file, size)
+            self._sources.append(f"dof map: {self._dof_file.name} ({kind})")
         if len(names) != size:
             raise InputError(
-                f"{self.dof_file or 'the dof map'}: it names {len(names):,} rows, but the "
+                f"{self._dof_file or 'the dof map'}: it names {len(names):,} rows, but the "
                 f"stiffness matrix has {size:,}. Is one of them cut off, or from another run?"
             )
         return names
@@ -202,7 +220,7 @@ def _check_role(stored: StoredMatrix, role: str, path: Path) -> None:
     raise InputError(f"{path}: the {role} matrix {problem}")
 
 
-def _repaired(pair: Pair, remove_fixed: bool, sign: str | None, notice: repairs.Notice) -> Pair:
+def _repaired(pair: Pair, remove_fixed: bool, sign: str | None, notice: Notice) -> Pair:
     if remove_fixed:
         pair = repairs.mark_fixed_rows(pair, notice)
     pair = repairs.mark_potentials(repairs.restore_negated_rows(pair, notice))
@@ -225,8 +243,8 @@ def _model(
     notes: list[str],
 ) -> Model:
     mass, stiffness, dofs = constraints.reduced(pair, [one.name for one in electrodes])
-    mass.data *= mass_scale
-    stiffness.data *= stiffness_scale
+    if (mass_scale, stiffness_scale) != (1, 1):
+        mass, stiffness = mass * mass_scale, stiffness * stiffness_scale
     model = Model(mass, stiffness, dofs, notes=notes, copy=False)
     states = {one.name: one.state for one in electrodes if one.name in dofs.electrodes}
     return model.with_electrodes(states)

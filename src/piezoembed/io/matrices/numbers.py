@@ -7,10 +7,10 @@ plain. Any other block is read number by number, which also finds the line at fa
 
 import io
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from piezoembed.arrays import Floats, Ints
 from piezoembed.errors import InputError
@@ -18,7 +18,7 @@ from piezoembed.io.matrices.limits import MAX_SIZE
 from piezoembed.io.matrices.lines import Block
 
 _SLICE = 2**17  # stays in the processor's cache through all passes of the survey
-_PLAIN = bytes.maketrans(b"dD,\t\r", b"ee   ")
+_PLAIN = bytes.maketrans(b"dD,", b"ee ")
 _ONE_A_LINE = bytes.maketrans(b"dD,\t\r ", b"ee\n\n\n\n")
 _FORTRAN = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([-+]?\d+)|([-+]\d+))?", re.ASCII)
 _NOT_FINITE = re.compile(r"[-+]?(?:nan|inf|infinity)", re.IGNORECASE)
@@ -46,31 +46,34 @@ def whole_number(word: str) -> int:
     return int(word)
 
 
-def plain_numbers(text: bytes) -> Floats | None:
+def plain_numbers(text: bytes, one_a_line: bool = False, per_point: int = 1) -> Floats | None:
     """All numbers of a text, between blanks or commas; None if it holds anything else."""
-    text, count = _surveyed(text.translate(_ONE_A_LINE), _ONE_A_LINE)
-    if not count:
-        return None if count is None else np.zeros(0)
-    column = _parse(b"array real general\n%d 1\n" % count, text)
-    return None if column is None else column.ravel()
+    for spelling, count in _plain_spellings(
+        text if one_a_line else text.translate(_ONE_A_LINE), per_point
+    ):
+        if not count:
+            return np.zeros(0)
+        if (column := _parse(b"array real general\n%d 1\n" % count, spelling)) is not None:
+            return np.asarray(column).ravel()
+    return None
 
 
 def read_columns(block: Block, layout: tuple[str, ...]) -> Floats:
     """A table with one number a line for each name in `layout`."""
-    numbers = plain_numbers(block.text)
-    if numbers is None or len(numbers) != len(layout) * block.text.count(b"\n"):
+    per_point = len(layout) // 2 if "imaginary" in layout else len(layout)
+    numbers = plain_numbers(block.text, per_point=per_point)
+    if numbers is None or len(numbers) != len(layout) * block.line_count:
         return _read_slowly(block, layout)
     return numbers.reshape(-1, len(layout))
 
 
 def read_triplets(block: Block) -> tuple[Ints, Ints, Floats]:
     """Rows and columns, counted from 0, and values from lines of ``row column value``."""
-    text, count = _surveyed(block.text, _PLAIN)
-    if count is None:
-        text, count = _surveyed(_COMMENTS.sub(b"", text), _PLAIN)
-    if count and count % 3 == 0:
+    commented = b"%" in block.text or b"#" in block.text
+    bare = _COMMENTS.sub(b"", block.text) if commented else block.text
+    for text, count in _plain_spellings(bare, 3):
         header = b"coordinate real general\n%d %d %d\n" % (MAX_SIZE, MAX_SIZE, count // 3)
-        if (matrix := _parse(header, text)) is not None:
+        if count and count % 3 == 0 and (matrix := _parse(header, text)) is not None:
             return matrix.row, matrix.col, matrix.data
     table = _read_slowly(block, ("row", "column", "value"))
     return indices(table[:, 0]), indices(table[:, 1]), table[:, 2]
@@ -98,43 +101,38 @@ def _parse(header: bytes, text: bytes) -> Any:
         return None
 
 
-def _surveyed(text: bytes, table: bytes) -> tuple[bytes, int | None]:
-    """The text, respelled if it must be, and its count of numbers if it is then plain."""
-    if (count := _count_plain(text)) is None:
-        text = text.translate(table)
-        if (count := _count_plain(text)) is None:
-            text = _respell_signs(text)
-            count = _count_plain(text)
-    return text, count
+def _plain_spellings(text: bytes, per_point: int) -> Iterator[tuple[bytes, int]]:
+    """The text and its count of numbers, if it is plain; then the same with its signs respelled."""
+    if b"\0" in text:
+        return
+    if b"D" in text or b"d" in text or b"," in text:
+        text = text.translate(_PLAIN)
+    if (count := _count_plain(text, per_point)) is not None:
+        yield text, count
+    if (count := _count_plain(text := _respell_signs(text), per_point)) is not None:
+        yield text, count
 
 
-def _count_plain(text: bytes) -> int | None:
+def _count_plain(text: bytes, per_point: int) -> int | None:
+    """The count of numbers, or None if a character is one that the parser would stop at.
+
+    At most one number in `per_point` has a decimal point; the others are indices.
+    """
     characters = np.frombuffer(text, np.uint8)
-    if text[:1] == b"+" or not _all_known(characters[:1]):
-        return None
-    count = int(text[:1] > b" ")
+    count, points = int(text[:1] > b" "), int(text[:1] == b".")
     for start in range(0, len(characters) - 1, _SLICE):
         piece = characters[start : start + _SLICE + 1]
-        blank = (piece == ord(" ")) | (piece == ord("\n"))
-        digit, point = piece - ord("0") < 10, piece == ord(".")
-        exponent = piece | 32 == ord("e")
-        plus, minus = piece == ord("+"), piece == ord("-")
-        # What each character may follow. A carriage return is as good as a blank.
-        blank |= piece == ord("\r")
-        mantissa = digit[:-1] | point[:-1]
-        good = digit[1:] | (blank[1:] & (mantissa | blank[:-1]))
-        good |= point[1:] & ~(exponent[:-1] | point[:-1])
-        good |= exponent[1:] & mantissa
-        good |= (plus[1:] | minus[1:]) & exponent[:-1]
-        good |= minus[1:] & blank[:-1]
-        if not good.all():
+        blank, exponent = piece <= ord(" "), piece | 32 == ord("e")
+        sign = (piece == ord("+")) | (piece == ord("-"))
+        point = piece[1:] == ord(".")
+        good = (piece[1:] - ord("0") < 10) | point | exponent[1:]
+        good |= sign[1:] & (exponent[:-1] | blank[:-1])
+        good |= blank[1:] > (exponent[:-1] | sign[:-1])
+        if np.count_nonzero(good) < len(good):
             return None
         count += int(np.count_nonzero(blank[:-1] > blank[1:]))
-    return count
-
-
-def _all_known(characters: NDArray[np.uint8]) -> bool:
-    return not characters.tobytes().translate(None, b"0123456789.- \r\n")
+        points += int(np.count_nonzero(point))
+    return count if points * per_point <= count else None
 
 
 def _respell_signs(text: bytes) -> bytes:

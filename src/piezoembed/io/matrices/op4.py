@@ -23,7 +23,7 @@ from piezoembed.io.matrices.source import size_of
 _PACKED_ROWS = 65536
 """Below this many rows, a run's length and first row share one integer."""
 _TEXT_HEADER = re.compile(
-    r"(?P<sizes>[ \d-]{31}\d|[ \d-]{47}\d)(?P<name>[^\d\s].{0,7}?|.{8})\s*"
+    r"(?P<sizes>[ \d-]{31}\d|[ \d-]{47}\d)(?P<name>.{0,8})\s*"
     r"(?:\(?(?:1P,?)?(?P<count>[1-9]\d?)[ED](?P<width>[1-9]\d?)\.\d+\)?(?:\|I16)?)?\s*",
     re.IGNORECASE,
 )

@@ -1,5 +1,6 @@
 """M and K on one numbering of the rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +13,11 @@ from piezoembed.io.matrices.entries import Labels, numbered
 from piezoembed.io.matrices.stored import StoredMatrix
 from piezoembed.io.matrices.triplets import CALCULIX
 from piezoembed.model.checks import occupied_rows, resized
+
+Notice = Callable[[str], None]
+
+_NODE_ROWS = 6
+"""A file with no header may lack this many last rows by chance: one node's."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +39,7 @@ class Pair:
         return ~occupied_rows(self.mass)
 
 
-def on_shared_labels(mass: StoredMatrix, stiffness: StoredMatrix) -> Pair:
+def on_shared_labels(mass: StoredMatrix, stiffness: StoredMatrix, notice: Notice) -> Pair:
     """Either matrix may lack rows that the other has."""
     assert mass.rows and mass.columns and stiffness.rows and stiffness.columns
     labelled = (stiffness.rows, stiffness.columns, mass.rows, mass.columns)
@@ -50,10 +56,31 @@ def on_shared_labels(mass: StoredMatrix, stiffness: StoredMatrix) -> Pair:
     fixed = np.zeros(len(labels.nodes), bool)
     if stiffness.fixed is not None:
         fixed[places[0]] = stiffness.fixed
-    return Pair(*matrices, RowNames.from_labels(labels), fixed, np.zeros_like(fixed))
+    pair = Pair(*matrices, RowNames.from_labels(labels), fixed, np.zeros_like(fixed))
+    _check_last_nodes(pair, notice)
+    return pair
 
 
-def on_row_numbers(mass: StoredMatrix, stiffness: StoredMatrix, names: RowNames) -> Pair:
+def _check_last_nodes(pair: Pair, notice: Notice) -> None:
+    """A file with no count of its entries can be cut off between two lines."""
+    moving = np.isin(pair.names.components, (1, 2, 3)) & ~pair.fixed
+    massive, stiff = ~pair.massless[moving], occupied_rows(pair.stiffness)[moving]
+    nodes = pair.names.nodes[moving][massive | stiff]
+    for what, present in (
+        ("stiffness", stiff[massive | stiff]),
+        ("mass", massive[massive | stiff]),
+    ):
+        first = np.flatnonzero(present).max(initial=-1) + 1
+        if 0 < first < len(present):
+            message = f"the {what} matrix lacks the translations from node {nodes[first]} on"
+            if what == "stiffness" and len(present) - first > _NODE_ROWS:
+                raise InputError(f"{message}. Is its file cut off, or from another run?")
+            notice(f"{message}; check that its file is not cut off")
+
+
+def on_row_numbers(
+    mass: StoredMatrix, stiffness: StoredMatrix, names: RowNames, notice: Notice
+) -> Pair:
     """M may be Mu alone; with no header, it may also lack its last, massless rows."""
     size, given = stiffness.matrix.shape[0], mass.matrix.shape[0]
     nowhere = np.zeros(size, bool)
@@ -69,6 +96,11 @@ def on_row_numbers(mass: StoredMatrix, stiffness: StoredMatrix, names: RowNames)
         return replace(pair, mass=scattered(mass.matrix, rows, rows, (size, size)))
     if mass.sized or CALCULIX in (mass.format, stiffness.format):
         return replace(pair, short=np.arange(size) >= given)
+    lacking = pair.massless & ~potentials & (stiffness.matrix.diagonal() > 0)
+    if np.count_nonzero(lacking[given:]) > _NODE_ROWS and not lacking[:given].any():
+        return replace(pair, short=np.arange(size) >= given)
+    if lacking[given:].any():
+        notice(f"the mass matrix ends at row {given:,} of {size:,}; the rest are taken as massless")
     return pair
 
 

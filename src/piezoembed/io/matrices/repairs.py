@@ -1,6 +1,5 @@
 """Undoing what exporting programs do to M and K. Each repair gives a notice."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -8,10 +7,8 @@ import scipy.sparse as sp
 
 from piezoembed.arrays import Bools, Floats, Sparse
 from piezoembed.errors import InputError
-from piezoembed.io.matrices.pair import Pair
+from piezoembed.io.matrices.pair import Notice, Pair
 from piezoembed.linalg.scaling import asymmetry, diagonal_scaling
-
-Notice = Callable[[str], None]
 
 _PENALTY = 1e8
 """A diagonal entry this many times its row's others, and any ordinary one, holds the row fixed."""
@@ -40,6 +37,11 @@ def mark_fixed_rows(pair: Pair, notice: Notice) -> Pair:
         if (found := found & free).any():
             notice(f"removed {_rows(found)} {what}, as fixed")
             free &= ~found
+    if beside.any() and (found := alone & free & (diagonal > 0)).any():
+        notice(
+            f"kept {_rows(found)} coupled to no other, from row {np.argmax(found) + 1} on: each "
+            "is a mode by itself. If the export meant them as fixed, add a support"
+        )
     return replace(pair, fixed=pair.fixed | (~free & (pair.names.nodes != 0)))
 
 

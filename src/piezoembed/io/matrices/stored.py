@@ -49,11 +49,12 @@ def assemble(entries: Entries, complete: bool = True) -> StoredMatrix:
     check_filled(entries.shape, len(entries.values))
     _check_indices(entries)
     values = _finite_values(entries)
-    matrix = sp.coo_array((values, (entries.rows, entries.columns)), shape=entries.shape).tocsr()
+    matrix = _compressed(entries, values)
     repairs = []
     if repeated := len(values) - matrix.nnz:
         repairs.append(f"{repeated:,} entries repeat a position, and were added up")
     if not matrix.data.all():
+        matrix = matrix.copy()
         matrix.eliminate_zeros()
     if entries.symmetric and not _is_square(entries):
         raise InputError("it is marked as symmetric, but is not square")
@@ -61,7 +62,7 @@ def assemble(entries: Entries, complete: bool = True) -> StoredMatrix:
         matrix, repair = _both_triangles(matrix, entries)
         repairs += [repair] if repair else []
     return StoredMatrix(
-        matrix,
+        matrix.tocsr(),
         entries.name,
         entries.format,
         entries.row_labels,
@@ -70,6 +71,20 @@ def assemble(entries: Entries, complete: bool = True) -> StoredMatrix:
         entries.sized,
         entries.fixed,
     )
+
+
+def _compressed(entries: Entries, values: Numbers) -> Sparse:
+    """CSR or CSC. Entries that are in order already, as most exports have them, are not copied."""
+    for kind, major, minor, lines in (
+        (sp.csr_array, entries.rows, entries.columns, entries.shape[0]),
+        (sp.csc_array, entries.columns, entries.rows, entries.shape[1]),
+    ):
+        if major.dtype == minor.dtype == np.int32 and (major[1:] >= major[:-1]).all():
+            pointers = np.searchsorted(major, np.arange(lines + 1, dtype=np.int32)).astype(np.int32)
+            matrix = kind((values, minor, pointers), shape=entries.shape)
+            if matrix.has_canonical_format:
+                return matrix
+    return sp.coo_array((values, (entries.rows, entries.columns)), shape=entries.shape).tocsr()
 
 
 def _is_square(entries: Entries) -> bool:
@@ -107,13 +122,14 @@ def _finite_values(entries: Entries) -> Numbers:
 def _both_triangles(matrix: Sparse, entries: Entries) -> tuple[Sparse, str]:
     """The whole matrix, and a note if that took a repair."""
     filled = np.flatnonzero(np.diff(matrix.indptr))
-    lower = (matrix.indices[matrix.indptr[filled]] < filled).any()
-    upper = (matrix.indices[matrix.indptr[filled + 1] - 1] > filled).any()
-    if not lower and not upper:
+    before = (matrix.indices[matrix.indptr[filled]] < filled).any()
+    after = (matrix.indices[matrix.indptr[filled + 1] - 1] > filled).any()
+    if not before and not after:
         return matrix, ""
-    if lower and upper and _has_mirrored_pair(matrix):
+    if before and after and _has_mirrored_pair(matrix):
         both = "it is marked as symmetric but holds both triangles; each was counted once"
         return matrix, both if entries.symmetric else ""
+    matrix = matrix if matrix.format == "csr" else matrix.T
     mirror = matrix.T.tocsr()
     on_diagonal = np.flatnonzero(matrix.diagonal())
     mirror[on_diagonal, on_diagonal] = 0

@@ -12,7 +12,8 @@ from piezoembed.io.matrices.lines import Lines
 from piezoembed.io.matrices.numbers import read_triplets
 
 CALCULIX = "CalculiX"
-_LINE = re.compile(r"\s*\d+[\s,]+\d+[\s,]+[-+]?(?:[\d.]+(?:[ed]?[-+]?\d+)?|nan|inf)\s*", re.I)
+_INDEX = r"\d+(?:\.\d*e\+\d+)?[\s,]+"  # NumPy's savetxt and MATLAB write 1.000e+00
+_LINE = re.compile(rf"\s*{_INDEX}{_INDEX}[-+]?(?:[\d.]+(?:[ed]?[-+]?\d+)?|nan|inf)\s*", re.I)
 
 
 def recognises(text: str) -> bool:

@@ -15,20 +15,22 @@ _UNIT = r"[kmg]?hz|rad/s|[kmμu]?(?:ohms?|ω)|[mμun]?s|deg(?:rees?)?|°|rad|[mc
 _BRACKETED = re.compile(r"(.*?)[(\[]\s*([^()\[\]]*?)\s*[)\]]\W*", re.DOTALL)
 _TRAILING = re.compile(rf"(.*?)(?:^|[\s_/,]+(?:in[\s_]+)?)({_UNIT})", re.IGNORECASE | re.DOTALL)
 _QUANTITY = re.compile(r"(.*[\d.,]) ?([kmg]?hz|rad/s|%)", re.IGNORECASE)
-_GROUPED = r"[1-9]\d{0,2}(?:G\d{3})+|[1-9]\d?(?:G\d\d)+G\d{3}"
-_SPELLING = {
-    mark: re.compile(
-        rf"[-+]?(?:(?:\d+|{_GROUPED})(?:D\d*)?|D\d+)(?:[eEdD][-+]?\d+)?".replace(
-            "G", f"[{other} ']"
-        ).replace("D\\", f"[{mark}]\\"),
-        re.ASCII,
-    )
-    for mark, other in (".,", ",.")
-}
 _LOOK_ALIKES = str.maketrans(
     {"−": "-", "–": "-", "’": "'"} | dict.fromkeys("\u200b\u200e\u200f\ufeff")
 )
 _MAX_CHARACTERS = 200
+
+
+def _spelling(decimal: str, separators: str) -> re.Pattern[str]:
+    """Digits may be grouped in thousands, or as in India: 1,234,567 or 12,34,567."""
+    three, two = rf"[{separators}]\d{{3}}", rf"[{separators}]\d\d"
+    whole = rf"\d+|[1-9]\d?\d?(?:{three})+|[1-9]\d?(?:{two})+{three}"
+    mantissa = rf"(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+"
+    return re.compile(rf"[-+]?(?:{mantissa})(?:[eEdD][-+]?\d+)?", re.ASCII)
+
+
+_SPELLINGS = {".": _spelling(".", ", '"), ",": _spelling(",", ". '")}
+_TO_PYTHON = {".": str.maketrans("dD", "ee", ", '"), ",": str.maketrans(",dD", ".ee", ". '")}
 
 
 @dataclass(frozen=True)
@@ -75,13 +77,8 @@ def readings(text: str) -> dict[str, float]:
     """
     if len(text) > _MAX_CHARACTERS:
         return {}
-    return {
-        mark: float(
-            re.sub(rf"[^-+\deEdD{mark}]", "", text).lower().replace(mark, ".").replace("d", "e")
-        )
-        for mark, spelling in _SPELLING.items()
-        if spelling.fullmatch(text)
-    }
+    suited = [mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(text)]
+    return {mark: float(text.translate(_TO_PYTHON[mark])) for mark in suited}
 
 
 def is_number(cell: Cell) -> bool:

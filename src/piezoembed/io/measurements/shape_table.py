@@ -14,7 +14,7 @@ from piezoembed.model import Component
 
 _DIRECTION = ("direction", "dir", "component", "dof")
 _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "μm": 1e-6, "in": 0.0254}
-_COMPLEX = re.compile(r"(.*[\d.,])??([-+]?[\d.,]+(?:e[-+]?\d+)?)[ij]", re.IGNORECASE)
+_COMPLEX = re.compile(r"(.*[\d.,](?=[-+]))??([-+]?[\d.,]+(?:e[-+]?\d+)?)[ij]", re.IGNORECASE)
 
 
 def is_header(columns: Sequence[Column]) -> bool:

@@ -3,7 +3,7 @@
 import logging
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,20 +11,25 @@ from pathlib import Path
 
 from piezoembed.errors import InputError, suggest
 from piezoembed.io.measurements.cells import (
-    HERTZ,
     Cell,
     Column,
     hertz,
-    is_number,
     readings,
     split_unit,
+)
+from piezoembed.io.measurements.header import (
+    HeaderTest,
+    filled,
+    indent,
+    likely_header,
+    passing_row,
+    split_at_header,
 )
 from piezoembed.io.measurements.sheets import Row, Sheet, read_sheets
 
 log = logging.getLogger(__name__)
 
-HeaderTest = Callable[[Sequence[Column]], bool]
-_MAX_TITLE_ROWS = 200
+_USUAL_DELIMITERS = {".": (",", " ", "\t", "|"), ",": (";",)}
 _MARKS = {".": "point", ",": "comma"}
 
 
@@ -43,7 +48,7 @@ class DataTable:
     sheet: str = ""
     delimiter: str = ""
     decimal: str | None = None
-    _noticed: set[str] = field(default_factory=set, compare=False, repr=False)
+    _noticed: set[object] = field(default_factory=set, compare=False, repr=False)
 
     @property
     def header(self) -> tuple[str, ...]:
@@ -92,7 +97,9 @@ class DataTable:
             if value is None:
                 return None
             if not (unit := unit or self.columns[column].unit):
-                self._notice(f"column {self.columns[column].title!r} has no unit; taken as Hz")
+                self._notice(
+                    f"column {self.columns[column].title!r} has no unit; taken as Hz", column
+                )
             # Rounding makes 66.56 kHz the very same number as 66560 Hz.
             factor = hertz(unit or "Hz")
             hz = value if factor == 1 else float(f"{value * factor:.15g}")
@@ -136,11 +143,12 @@ class DataTable:
         if len(shown) == 1:
             return next(iter(shown))
         mark = "." if "." in text else ","
-        if not shown and self.delimiter in ({".": (",", " ", "\t", "|"), ",": (";",)}[mark]):
+        if not shown and self.delimiter in _USUAL_DELIMITERS[mark]:
             if self.delimiter not in ", ":
                 self._notice(
                     f"{text} is read as {found[mark]:g}: a table with {self.delimiter!r} between "
-                    f"its cells normally has a decimal {_MARKS[mark]}"
+                    f"its cells normally has a decimal {_MARKS[mark]}",
+                    kind=mark,
                 )
             return mark
         small, large = sorted(found.values(), key=abs)
@@ -160,8 +168,9 @@ class DataTable:
                     marks.update(found)
         return shown
 
-    def _notice(self, message: str) -> None:
-        if (kind := message.partition(":")[2] or message) not in self._noticed:
+    def _notice(self, message: str, kind: object) -> None:
+        """Only the first of each kind."""
+        if kind not in self._noticed:
             log.warning("%s: %s", self.path, message)
         self._noticed.add(kind)
 
@@ -195,60 +204,17 @@ def read_table(
             raise InputError(f"{path}: it has no sheet {sheet!r}; {suggest(sheet, names)}")
     if not (sheets := [one for one in sheets if one.rows]):
         raise InputError(f"{path}: the table is empty")
-    found = [(one, at) for one in sheets if (at := _passing_row(one, is_header)) is not None]
-    found = found or [(one, at) for one in sheets if (at := _likely_header(one)) is not None]
+    found = [(one, at) for one in sheets if (at := passing_row(one.rows, is_header)) is not None]
+    found = found or [(one, at) for one in sheets if (at := likely_header(one.rows)) is not None]
     chosen, index = found[0] if found else (sheets[0], None)
     if len(found) > 1:
         log.warning("%s: of several sheets, only %r is read", path, chosen.name)
     return replace(_table(path, chosen, index), decimal=decimal)
 
 
-def _columns(row: Row) -> tuple[Column, ...]:
-    titles = [cell if isinstance(cell, str) else f"{cell:.15g} Hz" for cell in row.cells]
-    return tuple(Column.parse(title) for title in titles)
-
-
-def _filled(row: Row) -> list[Cell]:
-    return [cell for cell in row.cells if cell != ""]
-
-
-def _passing_row(sheet: Sheet, is_header: HeaderTest | None) -> int | None:
-    """Of the rows that pass, the fullest: a title may be the one word 'Frequency'."""
-    rows = sheet.rows[:_MAX_TITLE_ROWS]
-    passing = [i for i, row in enumerate(rows) if is_header and is_header(_columns(row))]
-    return max(passing, key=lambda index: len(_filled(rows[index])), default=None)
-
-
-def _likely_header(sheet: Sheet) -> int | None:
-    rows = sheet.rows[:_MAX_TITLE_ROWS]
-    numeric = [any(map(is_number, row.cells)) for row in rows]
-    widest = max((len(_filled(r)) for r, n in zip(rows, numeric, strict=True) if n), default=0)
-    data = (i for i, row in enumerate(rows) if numeric[i] and len(_filled(row)) == widest)
-    wordy = [i for i in range(next(data, 1)) if not numeric[i] and not _is_units(rows[i])]
-    wordy = wordy or [i for i in range(len(rows)) if not numeric[i]][:1] * (not numeric[0])
-    wordy = [i for i in wordy if len(_filled(rows[i])) >= min(widest, 2)]
-    return max(reversed(wordy), key=lambda index: len(_filled(rows[index])), default=None)
-
-
-def _is_units(row: Row) -> bool:
-    columns = _columns(row)
-    return all(not column.key for column in columns) and any(column.unit for column in columns)
-
-
 def _table(path: Path, sheet: Sheet, index: int | None) -> DataTable:
-    if index is None:
-        start = (i for i, row in enumerate(sheet.rows) if all(map(is_number, _filled(row))))
-        rows = sheet.rows[next(start, 0) :]
-        header = Row(0, ("",) * len(rows[0].cells))
-    else:
-        header, rows = sheet.rows[index], sheet.rows[index + 1 :]
-    columns = _columns(header)
-    if rows and _is_units(rows[0]) and rows[0].cells != header.cells:
-        units = [column.unit for column in _columns(rows.pop(0))] + [""] * len(columns)
-        columns = tuple(replace(c, unit=c.unit or u) for c, u in zip(columns, units, strict=False))
-    rows = [row for row in rows if row.cells != header.cells and not _is_remark(row)]
-    margin = min(next(i for i, c in enumerate([*r.cells, "x"]) if c != "") for r in [header, *rows])
-    margin = margin if index is not None else 0
+    header, columns, rows = split_at_header(sheet.rows, index)
+    margin = min(map(indent, [header, *rows])) if header.line else 0
     table = DataTable(path, columns[margin:], (), header.line, sheet.name, sheet.delimiter)
     for row in rows:
         if len(row.cells) > len(columns) and sheet.delimiter:
@@ -259,15 +225,4 @@ def _table(path: Path, sheet: Sheet, index: int | None) -> DataTable:
             )
     blanks = ("",) * len(columns)
     padded = (Row(row.line, (row.cells + blanks)[margin : len(columns)]) for row in rows)
-    return replace(table, rows=tuple(row for row in padded if _filled(row)))
-
-
-def _is_remark(row: Row) -> bool:
-    """A comment, or the END with which analysers close a block. '#1' may be a name, though."""
-    first = str(row.cells[0])
-    commented = first.startswith(("#", "!")) and not (first[1:2].isalnum() and len(row.cells) > 1)
-    return commented or (len(row.cells) == 1 and first.upper().split()[0] in ("BEGIN", "END"))
-
-
-def has_frequency_unit(column: Column) -> bool:
-    return column.unit.casefold() in HERTZ
+    return replace(table, rows=tuple(row for row in padded if filled(row)))

@@ -4,9 +4,9 @@ import logging
 from collections.abc import Sequence
 from difflib import get_close_matches
 
-from piezoembed.io.measurements.cells import Column
+from piezoembed.io.measurements.cells import HERTZ, Column
 from piezoembed.io.measurements.sheets import Row
-from piezoembed.io.measurements.table import DataTable, has_frequency_unit
+from piezoembed.io.measurements.table import DataTable
 from piezoembed.io.measurements.values import MeasuredTarget
 
 log = logging.getLogger(__name__)
@@ -62,7 +62,7 @@ def _find_columns(table: DataTable) -> dict[str, int]:
     for index, column in enumerate(table.columns):
         missing = [meaning for meaning in _KEYS if meaning not in columns]
         near = get_close_matches(column.title.casefold()[:100], missing, 1, 0.75)
-        if index not in columns.values() and (near or has_frequency_unit(column)):
+        if index not in columns.values() and (near or column.unit.casefold() in HERTZ):
             hint = f"; did you mean {near[0]!r}?" if near else ""
             log.warning("%s: column %r is not used%s", table.path, column.title, hint)
     return columns

@@ -1,0 +1,148 @@
+"""Time the text matrix readers against scipy.io.mmread, and measure their memory.
+
+    python benchmarks/readers.py [--entries 10000000] [--folder DIR] [--only NAME ...]
+
+Every file stores the same number of entries. Each time is the best of three runs, and includes
+checking the text and building a CSR matrix with both triangles; mmread only returns triplets.
+"""
+
+import argparse
+import tempfile
+import time
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.io import mmread, mmwrite
+
+from piezoembed.io.matrices import read_matrix
+
+BAND = 40
+
+
+def triangle(entries):
+    """The upper triangle of a banded matrix, by columns."""
+    size = entries // BAND + 2 * BAND
+    columns = np.repeat(np.arange(size), BAND)
+    rows = columns - np.tile(3 * np.arange(BAND)[::-1], size)
+    rows, columns = rows[rows >= 0], columns[rows >= 0]
+    values = np.random.default_rng(0).normal(size=len(rows)) * 1e9
+    return sp.coo_array((values, (rows, columns)), shape=(size, size))
+
+
+def write_lines(file, line, *columns, letter="e"):
+    for start in range(0, len(columns[0]), 500_000):
+        table = zip(*(column[start : start + 500_000].tolist() for column in columns), strict=True)
+        file.write("".join([line % numbers for numbers in table]).replace("e", letter))
+
+
+def write_market(path, upper, symmetry="symmetric"):
+    with path.open("wb") as file:
+        mmwrite(file, upper.T, precision=16, symmetry=symmetry)
+
+
+def write_market_general(path, upper):
+    half = sp.csr_array(upper)[: upper.shape[0] // 2, : upper.shape[0] // 2]
+    write_market(path, (half + half.T).tocoo(), "general")
+
+
+def write_harwell(path, upper, formats, per_line):
+    lower = sp.csc_array(upper.T)
+    sections = (lower.indptr + 1, lower.indices + 1, lower.data)
+    cards = [-(-len(part) // count) for part, count in zip(sections, per_line, strict=True)]
+    with path.open("w") as file:
+        file.write("benchmark\n" + "".join(f"{n:14}" for n in (sum(cards), *cards, 0)) + "\n")
+        file.write("RSA" + " " * 11 + "".join(f"{n:14}" for n in (*lower.shape, lower.nnz, 0)))
+        file.write("\n" + "".join(f"{fortran:<16}" for fortran, _ in formats) + "\n")
+        for part, (_, field), count in zip(sections, formats, per_line, strict=True):
+            whole = len(part) // count * count
+            write_lines(file, field * count + "\n", *part[:whole].reshape(-1, count).T, letter="D")
+            if rest := part[whole:].tolist():
+                file.write(field * len(rest) % tuple(rest) + "\n")
+
+
+def write_hbmat(path, upper):
+    formats = [("(I14)", "%14d"), ("(I14)", "%14d"), ("(d25.15)", "%25.15e")]
+    write_harwell(path, upper, formats, (1, 1, 1))
+
+
+def write_touching(path, upper):
+    formats = [("(8I10)", "%10d"), ("(10I8)", "%8d"), ("(1P,3D22.15)", "%22.15e")]
+    write_harwell(path, upper, formats, (8, 10, 3))
+
+
+def write_calculix(path, upper):
+    with path.open("w") as file:
+        write_lines(file, "%d %d %20.13e\n", upper.row + 1, upper.col + 1, upper.data)
+
+
+def write_abaqus_coordinate(path, upper):
+    half = sp.csr_array(upper)[: upper.shape[0] // 2, : upper.shape[0] // 2]
+    both = (half + half.T).tocoo()
+    with path.open("w") as file:
+        write_lines(file, "%d %d %22.15e\n", both.row + 1, both.col + 1, both.data)
+
+
+def write_abaqus_labels(path, upper):
+    labels = [part + 1 for index in (upper.col, upper.row) for part in divmod(index, 3)]
+    with path.open("w") as file:
+        write_lines(file, "%d,%d, %d,%d, %22.15e\n", *labels, upper.data)
+
+
+CASES = {  # the writer, and the ratio to stay within
+    "market-symmetric": (write_market, 3),
+    "market-general": (write_market_general, 3),
+    "harwell-hbmat": (write_hbmat, 10),
+    "harwell-touching": (write_touching, 10),
+    "abaqus-coordinate": (write_abaqus_coordinate, 10),
+    "abaqus-labels": (write_abaqus_labels, 10),
+    "calculix": (write_calculix, 10),
+}
+
+
+def seconds(read, path):
+    start = time.perf_counter()
+    read(path)
+    return time.perf_counter() - start
+
+
+def peak_bytes(path):
+    tracemalloc.start()
+    read_matrix(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--entries", type=int, default=10_000_000)
+    parser.add_argument("--folder", type=Path, help="keep the files here, and reuse them")
+    parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--write-only", action="store_true")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = arguments.folder or Path(scratch)
+        folder.mkdir(parents=True, exist_ok=True)
+        paths = {name: folder / f"{name}-{arguments.entries}.txt" for name in CASES}
+        for name in {"market-general", *arguments.only}:
+            if not paths[name].exists():
+                CASES[name][0](paths[name], triangle(arguments.entries))
+        if not arguments.write_only:
+            report(arguments.only, paths, arguments.entries)
+
+
+def report(names, paths, entries):
+    print(f"{'file':<18}{'seconds':>8}{'mmread':>8}{'ratio':>7}{'limit':>7}{'bytes an entry':>16}")
+    for name in names:
+        peer = paths[name if name.startswith("market") else "market-general"]
+        runs = [(seconds(read_matrix, paths[name]), seconds(mmread, peer)) for _ in range(3)]
+        ours, theirs = np.min(runs, axis=0)
+        memory = peak_bytes(paths[name]) / entries
+        times = f"{ours:8.2f}{theirs:8.2f}{ours / theirs:7.1f}"
+        print(f"{name:<18}{times}{CASES[name][1]:7}{memory:16.0f}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,122 @@
+"""Sweeps of a Butterworth-Van Dyke circuit, whose resonances are known in closed form."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+from piezoembed.errors import InputError
+from piezoembed.io.measurements import (
+    Curve,
+    describe_measurements,
+    pick_resonances,
+    read_curve,
+    read_targets,
+)
+
+HZ = np.linspace(50e3, 80e3, 301)
+
+
+def circuit(hz, quality=300.0, branches=((60_030.0, 0.25),)):
+    """Each branch is its series resonance and its capacitance, as a share of 1 nF."""
+    motional = sum(c / (1 - (hz / f) ** 2 + 1j * hz / f / quality) for f, c in branches)
+    return 2j * np.pi * hz * 1e-9 * (1 + motional)
+
+
+def picked(hz, admittance):
+    pairs = pick_resonances(Curve(hz, admittance))
+    return [(pair.resonance_hz, pair.antiresonance_hz) for pair in pairs]
+
+
+def save(path, header, *columns):
+    np.savetxt(
+        path, np.column_stack(columns), delimiter=",", header=header, comments="", encoding="utf-8"
+    )
+    return path
+
+
+Y = circuit(HZ)
+Z = 1 / Y
+
+
+@pytest.mark.parametrize(
+    ("header", "columns"),
+    [
+        ("Frequency (Hz),|Z| (Ohm),theta (deg)", (HZ, abs(Z), np.angle(Z, deg=True))),
+        ("f/kHz,Impedance [kΩ],Phase", (HZ / 1e3, abs(Z) / 1e3, np.angle(Z))),
+        ("! 4294A\nBEGIN\nphase (°),Z (MOhm),MHz", (np.angle(Z, deg=True), abs(Z) / 1e6, HZ / 1e6)),
+        ("hz,Z (dB),phase", (HZ, 20 * np.log10(abs(Z)), np.angle(Z, deg=True))),
+        ("hz,|Y| (mS),phase (rad)", (HZ, 1e3 * abs(Y), np.angle(Y))),
+        ("hz,|Y|,theta_z", (HZ, abs(Y), np.angle(Z, deg=True))),
+        ("FREQ_HZ,R_OHM,X_OHM", (HZ, Z.real, Z.imag)),
+        ("hz,Re(Z),Im(Z)", (HZ[::-1], Z.real[::-1], Z.imag[::-1])),
+        ("hz,Z' (ohm),Z'' (ohm)", (HZ, Z.real, Z.imag)),
+        ("f,G,B\nHz,µS,S", (HZ, 1e6 * Y.real, Y.imag)),
+    ],
+)
+def test_every_form_gives_the_admittance(header, columns, tmp_path):
+    curve = read_curve(save(tmp_path / "sweep.csv", header, *columns))
+    assert_allclose(curve.hz, HZ, rtol=1e-14)
+    assert_allclose(curve.admittance, Y, rtol=1e-12)
+
+
+def test_a_file_with_no_header(tmp_path):
+    path = save(tmp_path / "sweep.txt", "", HZ / 1e3, Z.real, Z.imag)
+    with pytest.raises(InputError, match="give quantities"):
+        read_curve(path)
+    curve = read_curve(path, quantities="r-x", frequency_unit="kHz")
+    assert_allclose([curve.hz, curve.admittance], [HZ, Y], rtol=1e-12)
+
+
+@pytest.mark.parametrize(("quality", "tolerance"), [(20, 1e-3), (300, 1e-5), (20_000, 1e-5)])
+def test_pair_between_the_samples(quality, tolerance):
+    """At the highest Q, a step of 100 Hz is thirty bandwidths."""
+    (pair,) = pick_resonances(Curve(HZ, circuit(HZ, quality)))
+    found = [pair.resonance_hz, pair.antiresonance_hz]
+    assert_allclose(found, [60_030, 60_030 * np.sqrt(1.25)], rtol=tolerance)
+    assert pair.k_eff == pytest.approx(np.sqrt(0.2), rel=10 * tolerance)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_several_modes_under_noise(seed):
+    branches, hz = ((60e3, 0.25), (150e3, 0.04), (230e3, 0.004)), np.geomspace(20e3, 300e3, 4000)
+    noise = np.random.default_rng(seed).normal(scale=0.005, size=(len(hz), 2)) @ [1, 1j]
+
+    def lossless(f):
+        return circuit(f, np.inf, branches).imag
+
+    expected = [(f, scipy.optimize.brentq(lossless, f + 1, 1.2 * f)) for f, _ in branches]
+    assert_allclose(picked(hz, circuit(hz, 300, branches) * (1 + noise)), expected, rtol=2e-4)
+
+
+def test_glitches_and_plain_capacitors_give_no_pair():
+    glitch = Y.copy()
+    glitch[[20, 280]] *= [1.5, 0.5]
+    assert picked(HZ, glitch) == picked(HZ, Y)
+    noise = np.random.default_rng(0).normal(scale=0.02, size=(len(HZ), 2)) @ [1, 1j]
+    assert picked(HZ, 1e-9j * HZ * (1 + noise)) == []
+
+
+def test_a_sweep_that_stops_short(tmp_path, caplog):
+    path = save(tmp_path / "sweep.csv", "hz,G,B", HZ[:150], Y.real[:150], Y.imag[:150])
+    with pytest.raises(InputError, match="must reach past both"):
+        read_targets(path)
+    assert "peak at 60000 Hz has no antiresonance" in caplog.text
+
+
+def test_a_sweep_gives_its_pairs_as_targets(tmp_path):
+    (target,) = read_targets(save(tmp_path / "sweep.csv", "hz,G,B", HZ, Y.real, Y.imag))
+    assert [(target.hz, target.antiresonance_hz)] == picked(HZ, Y)
+    assert target.mode is None
+
+
+@pytest.mark.parametrize(
+    ("name", "expected", "step"),
+    [
+        ("disc_impedance_measurements_1.csv", [55_610, 69_030], 110),
+        ("bar_admittance_measurements.txt", [128_100, 134_500], 100),
+    ],
+)
+def test_measured_sweeps(name, expected, step, samples):
+    (pair,) = describe_measurements(samples / "measured/piezo_impedance" / name)["pairs"]
+    assert_allclose([pair["resonance_hz"], pair["antiresonance_hz"]], expected, atol=step)

@@ -1,0 +1,219 @@
+"""Tables of targets, as people save them."""
+
+import zipfile
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import openpyxl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from piezoembed.errors import InputError
+from piezoembed.io.measurements import (
+    MeasuredTarget,
+    describe_measurements,
+    read_table,
+    read_targets,
+    sheets,
+)
+
+CLEAN = "mode,hz,antiresonance_hz,electrode\n3,66560.5,81590,top\n8,88010,,\n"
+EXPECTED = [
+    MeasuredTarget(66560.5, mode=3, antiresonance_hz=81590, electrode="top"),
+    MeasuredTarget(88010, mode=8),
+]
+
+
+@pytest.fixture
+def table(tmp_path):
+    def save(text, encoding="utf-8"):
+        (tmp_path / "targets.csv").write_bytes(text.encode(encoding))
+        return tmp_path / "targets.csv"
+
+    return save
+
+
+@pytest.fixture
+def workbook(tmp_path):
+    def save(formats=(), **named):
+        book = openpyxl.Workbook()
+        for name, rows in named.items():
+            sheet = book.create_sheet(name)
+            for row in rows:
+                sheet.append(row)
+        for cell, number_format in formats:
+            sheet[cell].number_format = number_format
+        book.save(tmp_path / "targets.xlsx")
+        return tmp_path / "targets.xlsx"
+
+    return save
+
+
+def targets(path, **options):
+    return [replace(target, place="") for target in read_targets(path, **options)]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("newline", ["\r\n", "\r"])
+def test_encodings(encoding, newline, table):
+    assert targets(table(f"Würfel, 20 °C\n{CLEAN}".replace("\n", newline), encoding)) == EXPECTED
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Mode;Frequency (kHz);Antiresonance [MHz];Electrode\n3;66,5605;0,08159;top\n8;88,010;;\n",
+        "sep=;\nMODE;HZ;ANTIRESONANCE_HZ;ELECTRODE\n3;66.560,5;81.590;top\n8;88.010\n",
+        "Frequency\nrun,2\n,,,\n\n" + CLEAN + ",,,\n\n# checked\n",
+        "mode\tfr / kHz\tfa in kHz\telectrode\tnote\n3\t66.5605\t81.59\ttop\ta, b; c\n8\t88.01\n",
+        'mode, hz, antiresonance_hz, electrode\n3, "66,560.5", "81,590", top\n8, 88 010, -, \n',
+        "mode,f,antiresonance,electrode\n,kHz,Hz,\n3.0,66.5605,81590,top\n8,88010 Hz,,\n",
+        "mode  f (kHz)  fa (kHz)  electrode\n3  66.5605  81.59  top\n8  88.01\n",
+        ",mode,hz,antiresonance_hz,electrode,\n,3,6.65605E+04,81590,top,\n,8,88010,,,\n",
+        CLEAN + "9,,,\n" + CLEAN.partition("\n")[0],
+    ],
+)
+def test_layouts(text, table):
+    assert targets(table(text)) == EXPECTED
+
+
+def test_near_hz_and_k_eff_in_percent(table):
+    path = table("near_kHz;MHz;k_eff (%)\n65;0,06656;57,5\n")
+    assert targets(path) == [MeasuredTarget(66560, near_hz=65000, k_eff=0.575)]
+    assert read_targets(path)[0].place == f"{path}: line 2"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("mode;hz\n3;66.560\n", "line 2: column 'hz': 66.560 may be 66.56 or 66560"),
+        ('mode,hz\n3,"66,560"\n', "may be 66.56 or 66560"),
+        ("mode;hz\n3;66,560\n4;1,5\n5;2.5\n", "uses both marks"),
+        ("mode,hz\n3,66560,5\n", "line 2: it has 3 cells"),
+        ("hz\n66560,5\n", "line 2: it has 2 cells"),
+        ("mode,mHz\n3,1.2\n", "millihertz"),
+        ("mode,f (rpm)\n3,1200\n", "no unit of frequency"),
+        ("mode,hz,kHz\n3,1000,1\n", "both give"),
+        ("mode,hz\n0,100\n", "whole number from 1"),
+        ("mode,hz\n1,-100\n", "must be positive"),
+        ("mode,hz\n1,nan\n", "not a number"),
+        ("mode,hz\n1,1e999\n", "too large"),
+        ("hz,antiresonance_hz\n100,90\n", "must lie above"),
+        ("hz,k_eff\n100,57\n", "between 0 and 1"),
+        ("mode,value\n1,100\n", "no column gives the measured frequency"),
+        ("3,66560\n", "no header"),
+        ("mode,hz\n", "no frequencies"),
+        ('mode,hz,electrode\n1,100,"top\n2,200,top\n', "line 2: a quotation mark is never closed"),
+        ("", "empty"),
+    ],
+)
+def test_ambiguous_or_wrong(text, message, table):
+    with pytest.raises(InputError, match=rf"targets\.csv: .*{message}"):
+        read_targets(table(text))
+
+
+def test_the_decimal_mark_can_be_stated(table):
+    path = table("mode;hz\n3;66.560\n")
+    assert [targets(path, decimal=mark)[0].hz for mark in ".,"] == [66.56, 66560]
+
+
+def test_what_is_assumed_or_ignored_is_said(table, caplog):
+    path = table("mode;frequency;antiresonanse_hz\n3;66,560;81\n")
+    assert targets(path) == [MeasuredTarget(66.56, mode=3)]
+    for words in ("did you mean 'antiresonance_hz'", "taken as Hz", "66,560 is read as 66.56"):
+        assert words in caplog.text
+
+
+@given(
+    st.lists(st.integers(1, 10**9), min_size=1, max_size=4), st.sampled_from(["{:.2f}", "{:,.2f}"])
+)
+def test_both_conventions_give_the_same_numbers(tmp_path_factory, hundredths, spelling):
+    path, hz = tmp_path_factory.mktemp("marks") / "t.csv", [n / 100 for n in hundredths]
+    english = "mode;hz\n" + "".join(f"1;{spelling.format(value)}\n" for value in hz)
+    for text in (english, english.translate(str.maketrans(".,", ",."))):
+        path.write_text(text)
+        assert [target.hz for target in read_targets(path)] == hz
+
+
+def test_workbook(workbook):
+    rows = [["Cube"], [], [None, "Mode", "kHz", "Antiresonance (Hz)", "Electrode"]]
+    rows += [[None, 3, 66.5605, "81590", "top"], [], [None, 8, 88.01]]
+    path = workbook(notes=[["operator", "date"], ["A", 5]], results=rows)
+    assert targets(path) == EXPECTED
+    assert read_targets(path)[1].place == f"{path}: sheet 'results', row 6"
+    with pytest.raises(InputError, match="no sheet 'result'; did you mean 'results'"):
+        read_targets(path, sheet="result")
+
+
+def test_workbook_percentages_and_uncalculated_formulas(workbook):
+    path = workbook(formats=[("B2", "0.0%")], a=[["hz", "k_eff (%)"], [100, 0.575]])
+    assert targets(path) == [MeasuredTarget(100, k_eff=0.575)]
+    with pytest.raises(InputError, match=r"row 2.*save the workbook"):
+        read_targets(workbook(a=[["hz", "fa_hz"], [100, "=A2*1.1"]]))
+
+
+def test_workbook_limits_and_damage(workbook, monkeypatch):
+    path = workbook(a=[["hz"], [100]])
+    path.write_bytes(path.read_bytes()[:2000])
+    with pytest.raises(InputError, match="not a readable workbook"):
+        read_targets(path)
+    monkeypatch.setattr(sheets, "MAX_WORKBOOK_BYTES", 2**20)
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("xl/sharedStrings.xml", bytes(2**21))
+    with pytest.raises(InputError, match="unpacks past the limit"):
+        read_targets(path)
+
+
+def test_a_table_of_cases_keeps_its_names(table, workbook):
+    text = "Lot 12;2026\n\ncase;Mode 3 (kHz);mode_8_hz\n007;66,560;88010,5\n1.2;;88011\n#3;66,5;\n"
+    rows = [["case", "Mode 3 (kHz)", "mode_8_hz"], [7, 66.56, 88010.5], ["1.2"], ["#3", 66.5]]
+    for cases in (read_table(table(text)), read_table(workbook([("A2", "000")], a=rows))):
+        assert [column.key for column in cases.columns] == ["case", "mode_3", "mode_8"]
+        assert [cases.text(row, 0) for row in cases.rows] == ["007", "1.2", "#3"]
+        assert [cases.frequency(row, 1) for row in cases.rows] == [66560, None, 66500]
+    assert [row.line for row in read_table(table(text)).rows] == [4, 5, 6]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "sound",
+    [
+        CLEAN,
+        "node;x (mm);direction;1 kHz;2,5 kHz\n1;0,5;-z;1+2j;3\n2;1;x;0;1e-3\n",
+        "f (Hz),|Z| (Ohm),phase\n" + "".join(f"{k},{k % 4 + 1}e2,{-20 * k}\n" for k in range(1, 9)),
+    ],
+)
+def test_damage_gives_a_result_or_our_error(sound, table, trials=150):
+    rng, refused = np.random.default_rng(0), trials
+    pieces = [
+        "",
+        "",
+        '"',
+        ",",
+        ";",
+        "\n",
+        " ",
+        "\t",
+        "(",
+        "-",
+        "0",
+        "e308",
+        "%",
+        "Hz",
+        "j",
+        "#",
+        "٣",
+        "\0",
+    ]
+    for _ in range(trials):
+        text = sound
+        for at in rng.integers(len(sound), size=3):
+            text = (
+                text[:at] + pieces[rng.integers(len(pieces))] + text[at + rng.choice([0, 1, 9]) :]
+            )
+        with suppress(InputError):
+            assert describe_measurements(table(text))["kind"] in ("targets", "shapes", "curve")
+            refused -= 1
+    assert 0 < refused < trials
