@@ -5,6 +5,7 @@ import scipy.linalg as la
 
 from piezoembed.arrays import Floats, Ints, Numbers
 from piezoembed.linalg.dense import clusters, column_dots, symmetrized
+from piezoembed.linalg.pencil import ScaledPencil
 from piezoembed.linalg.realform import complex_shapes, real_shapes
 from piezoembed.model import Model
 
@@ -42,10 +43,11 @@ def general_pairs(model: Model, basis: Floats, scaling: Floats) -> tuple[Numbers
     return values, complex_shapes(values, basis @ real_shapes(values, vectors))
 
 
-def rounding(model: Model, shapes: Numbers) -> Floats:
+def rounding(model: Model, shapes: Numbers, normalised: bool = False) -> Floats:
     """For each mode, the change in μ that rounding K's entries could cause."""
-    energies = np.abs(model.sparse_stiffness.diagonal()) @ np.abs(shapes) ** 2
-    return np.asarray(EPS * energies / np.abs(column_dots(shapes, model.mass @ shapes)))
+    energies = _squared_norms(shapes, np.abs(model.sparse_stiffness.diagonal()))
+    masses = 1.0 if normalised else np.abs(column_dots(shapes, model.mass @ shapes))
+    return EPS * energies / masses
 
 
 def repeated(values: Numbers, noise: Floats) -> list[Ints]:
@@ -69,14 +71,19 @@ def fix_directions(model: Model, shapes: Numbers, groups: list[Ints]) -> None:
 
 def residuals(model: Model, values: Numbers, shapes: Numbers) -> Numbers:
     """K X − M X Ω."""
-    residual: Numbers = model.mass @ shapes * -values
+    residual: Numbers = model.mass @ shapes
+    residual *= -values
     residual += model.stiffness @ shapes
     return residual
 
 
-def backward_errors(
-    residual: Numbers, values: Numbers, shapes: Numbers, scaling: Floats, scale: float
-) -> Floats:
+def backward_errors(model: Model, pencil: ScaledPencil, values: Numbers, shapes: Numbers) -> Floats:
     """‖D r‖ / ((1 + |μ| / scale) ‖D⁻¹x‖): relative to the system with a unit diagonal."""
-    sizes = (1 + np.abs(values) / scale) * np.sqrt(scaling**-2 @ np.abs(shapes) ** 2)
-    return np.asarray(np.sqrt(scaling**2 @ np.abs(residual) ** 2) / sizes)
+    squares = pencil.scaling**2
+    ratios = _squared_norms(residuals(model, values, shapes), squares)
+    ratios /= _squared_norms(shapes, 1 / squares)
+    return np.asarray(np.sqrt(ratios) / (1 + np.abs(values) / pencil.scale))
+
+
+def _squared_norms(columns: Numbers, weights: Floats) -> Floats:
+    return np.asarray(np.einsum("i,ij,ij->j", weights, columns.conj(), columns).real)

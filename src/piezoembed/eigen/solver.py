@@ -10,11 +10,11 @@ import numpy as np
 
 from piezoembed.arrays import Floats, Numbers
 from piezoembed.eigen import arpack, drivers, ritz
+from piezoembed.eigen.found import Found
 from piezoembed.eigen.operator import ShiftInvert
 from piezoembed.eigen.request import Request, gap_above
-from piezoembed.eigen.rigid import rigid_modes
 from piezoembed.eigen.structure import has_definite_mass
-from piezoembed.errors import InputError, SolveError
+from piezoembed.errors import InputError, SolveError, suggest
 from piezoembed.linalg.backends import Backend
 from piezoembed.linalg.dense import symmetrized
 from piezoembed.linalg.threads import serial_numpy
@@ -30,6 +30,8 @@ _BASE_SHIFT = -1e-8
 """In units of the pencil's scale: far above rounding, and below most first modes."""
 _ACCURATE, _USABLE = 1e-12, 1e-8
 _MAX_SEARCHES = 20
+_BLOCK = 12
+"""Right-hand sides solved at once: enough to be efficient, and few enough to take little room."""
 
 
 def solve_modes(
@@ -38,6 +40,7 @@ def solve_modes(
     *,
     near_hz: float | None = None,
     backend: Backend = "auto",
+    driver: str = "auto",
     check_complete: bool = True,
 ) -> Modes:
     """The lowest modes of a model, or those nearest a frequency, by ascending |μ|.
@@ -48,6 +51,8 @@ def solve_modes(
         How many. Rigid modes count. A model that has fewer gives all it has, with a notice.
     backend : str
         "auto", "pardiso", "cholmod", "superlu", "amg" or "slepc".
+    driver : str
+        "arpack", "lanczos", or "auto" for the one that is fastest on the backend at this size.
     check_complete : bool
         Confirm by an inertia count that no mode was missed, and look for any that were.
 
@@ -58,8 +63,8 @@ def solve_modes(
     >>> solve_modes(model, 2).eigenvalues.round(12)
     array([1., 4.])
     """
-    with ModalSolver(model, backend) as solver:
-        modes = solver.find(count, near_hz=near_hz)
+    with ModalSolver(model, backend, driver=driver) as solver:
+        modes = solver.find(count, near_hz=near_hz, spare=_SPARE if check_complete else 0)
         return solver.confirm() if check_complete else modes
 
 
@@ -70,24 +75,36 @@ class ModalSolver:
     Modes found without residuals are a little cheaper, but give no spillover bound.
     """
 
+    _request: Request
+    _found: Found
+    _modes: Modes
+
     def __init__(
-        self, model: Model, backend: Backend = "auto", with_residuals: bool = True
+        self,
+        model: Model,
+        backend: Backend = "auto",
+        *,
+        driver: str = "auto",
+        with_residuals: bool = True,
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"expected a Model, not {type(model).__name__}")
-        self.model = model
+        if driver not in drivers.DRIVERS:
+            raise InputError(f"unknown driver {driver!r}; {suggest(driver, drivers.DRIVERS)}")
+        self.model, self._with_residuals = model, with_residuals
+        self._wanted_driver, self._driver = driver, "arpack"
         with stage("ordering"), serial_numpy():
+            self.definite_mass = has_definite_mass(model)
             self.operator = ShiftInvert(model, backend)
-            self._lanczos = has_definite_mass(model)
         self._shifts_freely = self.operator.factorization.name != "amg"
-        if not (self._lanczos or self._shifts_freely):
+        if not (self.definite_mass or self._shifts_freely):
             raise InputError("the backend 'amg' needs a positive mass matrix; use a direct one")
-        self._driver, self._with_residuals = "arpack", with_residuals
         pencil = self.operator.pencil
         self._base = _BASE_SHIFT * pencil.scale
         self._infinite = int(pencil.negative_rows.sum() + pencil.multipliers.sum())
         """The negative pivots that belong to massless rows, not to modes."""
-        self._definite: bool | None = None if self._lanczos else False
+        self._definite: bool | None = None if self.definite_mass else False
+        """Whether every mode lies above the base shift; None until that is factored."""
 
     def __enter__(self) -> Self:
         return self
@@ -103,36 +120,38 @@ class ModalSolver:
             self._definite = self.operator.negatives in (None, self._infinite)
         return self.operator
 
-    def find(self, count: int, *, near_hz: float | None = None) -> Modes:
+    def find(self, count: int, *, near_hz: float | None = None, spare: int = _SPARE) -> Modes:
         """Search for modes, without the count."""
         self._request = _checked_request(count, near_hz)
         with serial_numpy():
-            self._search_from_scratch()
-            if self._base_is_among_rigid_modes():
-                self._base, self._definite = 30 * float(self._values.min()), None
-                self._search_from_scratch()
-            self._found = self._select(first=self._first_index())
-        if len(self._found) < count:
-            log.warning("the model has only %d modes, not %d", len(self._found), count)
-        return self._found
+            self._search_afresh(count + spare)
+            found, lowest = self._found, int(self._found.values.real.argmin())
+            if self.definite_mass and found.rigid[lowest] and found.values[lowest] < self._base / 3:
+                # A rounded export has put rigid modes as far below zero as the shift.
+                self._base, self._definite = 30 * float(found.values[lowest]), None
+                self._search_afresh(count + spare)
+            self._modes = self._numbered(self._chosen_modes(), self._first_index())
+        if len(self._modes) < count:
+            log.warning("the model has only %d modes, not %d", len(self._modes), count)
+        return self._modes
 
     def confirm(self) -> Modes:
         """The modes of the last `find`, after a count and a search for any that it missed."""
         with serial_numpy():
-            counted = self._count() if self._lanczos else None
+            counted = self._count() if self.definite_mass else None
             if counted is None:
                 log.warning("could not count the modes, because %s", self._why_no_count())
-                return self._found
+                return self._modes
             low, high, below, expected = counted
             for searches in range(_MAX_SEARCHES):
-                inside = int(((low < self._values) & (self._values < high)).sum())
+                found = self._found
+                inside = found.below(high) - found.below(low)
                 if inside == expected:
-                    first = below - int((self._values < low).sum())
-                    modes = self._select(first) if searches else self._numbered(self._found, first)
-                    return replace(modes, complete=True)
-                if inside > expected or len(self._values) > MAX_MODES:
+                    modes = self._chosen_modes() if searches else self._modes
+                    return replace(self._numbered(modes, below - found.below(low)), complete=True)
+                if inside > expected or len(found) > MAX_MODES:
                     break
-                self._search(min(expected - inside, len(self._values)) + _SPARE)
+                self._search(min(expected - inside, len(found)) + _SPARE, found.shapes)
         raise SolveError(
             f"the inertia count shows {expected} modes up to {to_hz(high):.6g} Hz, "
             f"but {inside} were found"
@@ -140,21 +159,22 @@ class ModalSolver:
 
     def residuals_of(self, values: Numbers, shapes: Numbers) -> Residuals | None:
         """The evidence for the spillover bound, which exists for definite models only."""
-        if not self._lanczos:
+        if self._definite is False:
             return None
         operator = self.at_base()
-        if not self._definite:
+        if not self._definite or values.min() <= self._base:
             return None
         with stage("residuals"):
             residual = ritz.residuals(self.model, values, shapes)
-            return Residuals(
-                symmetrized(residual.T @ operator.solve_roughly(residual)), -self._base
-            )
+            gram = np.zeros((len(values), len(values)))
+            for start in range(0, len(values), _BLOCK):
+                columns = slice(start, start + _BLOCK)
+                gram[:, columns] = residual.T @ operator.solve_roughly(residual[:, columns])
+            return Residuals(symmetrized(gram), -self._base)
 
     def errors_of(self, values: Numbers, shapes: Numbers) -> Floats:
         """Backward errors in the diagonally scaled system."""
-        residual, pencil = ritz.residuals(self.model, values, shapes), self.operator.pencil
-        return ritz.backward_errors(residual, values, shapes, pencil.scaling, pencil.scale)
+        return ritz.backward_errors(self.model, self.operator.pencil, values, shapes)
 
     def _at_search_shift(self) -> ShiftInvert:
         if self._request.near_hz is None or not self._shifts_freely:
@@ -164,118 +184,99 @@ class ModalSolver:
             self.operator.move_to(float(to_eigenvalues(self._request.near_hz)) * 1.0001234)
         return self.operator
 
-    def _search_from_scratch(self) -> None:
-        self._values: Numbers = np.zeros(0)
-        self._shapes: Numbers = np.zeros((self.model.size, 0))
-        self._errors: Floats = np.zeros(0)
-        more = self._request.count + _SPARE
+    def _search_afresh(self, more: int) -> None:
+        known: Numbers = np.zeros((self.model.size, 0))
         for _ in range(_MAX_SEARCHES):
-            if self._search(more) < more or self._covers_request():
+            self._search(more, known)
+            if len(self._found) < known.shape[1] + more or self._covers_request():
                 break
-            more = max(len(self._values) // 2, _SPARE)
-        poor = self._errors > _ACCURATE
-        if self._lanczos and self._driver != "lobpcg" and poor.any() and not poor.all():
+            more, known = max(len(self._found) // 2, _SPARE), self._found.shapes
+        poor = self._found.errors > _ACCURATE
+        if self.definite_mass and self._driver != "lobpcg" and poor.any() and not poor.all():
             # Modes very near the shift swamp the rest, until they are projected out.
-            self._values, self._shapes = self._values[~poor], self._shapes[:, ~poor]
-            self._search(int(poor.sum()))
+            self._search(int(poor.sum()), self._found.shapes[:, ~poor])
 
-    def _search(self, more: int) -> int:
-        """Add at least this many modes if the model has them, and return how many it added."""
-        operator, known = self._at_search_shift(), len(self._values)
+    def _search(self, more: int, known: Numbers) -> None:
+        """Find this many modes besides the known ones, or as many as the model has."""
+        operator = self._at_search_shift()
         with stage("eigensolve"):
-            if self._lanczos:
-                self._driver, drive = drivers.choose(operator)
-                basis = drive(operator, more, self._shapes)
-                basis = np.hstack([self._shapes, basis]) if known else basis
-                self._values, self._shapes = ritz.definite_pairs(self.model, basis)
+            if self.definite_mass:
+                self._driver, drive = drivers.choose(operator, self._wanted_driver)
+                basis = drive(operator, more, known)
+                basis = np.hstack([known, basis]) if known.size else basis
             else:
-                basis = arpack.arnoldi(operator, known + more)
-                scaling = operator.pencil.scaling
-                self._values, self._shapes = ritz.general_pairs(self.model, basis, scaling)
-            self._noise = ritz.rounding(self.model, self._shapes)
-            self._groups = ritz.repeated(self._values, self._noise)
-            ritz.fix_directions(self.model, self._shapes, self._groups if self._lanczos else [])
-            self._errors = self.errors_of(self._values, self._shapes)
-        self._rigid = rigid_modes(self._values, self._noise, self.model.sparse_stiffness)
-        self._shift, self._negatives = operator.shift or 0.0, operator.negatives
-        return len(self._values) - known
+                basis = arpack.arnoldi(operator, known.shape[1] + more)
+            self._found = Found.from_basis(operator, basis, self.definite_mass)
 
     def _covers_request(self) -> bool:
         """Whether the modes nearest the shift in μ include those nearest the frequency in Hz."""
         if self._request.near_hz is None:
             return True
-        reach = np.abs(self._values - self._shift).max()
-        return bool(self._request.interval(self._values)[1] - self._shift <= reach * (1 + 1e-9))
-
-    def _base_is_among_rigid_modes(self) -> bool:
-        """A rounded export can put rigid modes further below zero than the shift."""
-        lowest = int(self._values.real.argmin())
-        return bool(self._lanczos and self._rigid[lowest] and self._values[lowest] < self._base / 3)
+        values, shift = self._found.values, self._found.shift
+        reach = np.abs(values - shift).max()
+        return bool(self._request.interval(values)[1] - shift <= reach * (1 + 1e-9))
 
     def _first_index(self) -> int | None:
         """The place in the whole spectrum of the lowest mode found, if the factor shows it."""
+        found = self._found
         if not self._shifts_freely:
             return 0
-        if self._negatives is None or not self._lanczos:
+        if found.negatives is None or not self.definite_mass:
             return None
-        return self._negatives - self._infinite - int((self._values < self._shift).sum())
+        return found.negatives - self._infinite - found.below(found.shift)
 
-    def _select(self, first: int | None) -> Modes:
-        chosen = self._request.choose(self._values)
-        if (worst := self._errors[chosen].max()) > _USABLE:
+    def _chosen_modes(self) -> Modes:
+        found = self._found
+        chosen = self._request.choose(found.values)
+        if (worst := found.errors[chosen].max()) > _USABLE:
             raise SolveError(f"the modes did not converge: their backward error is {worst:.1e}")
-        multiplicities = np.empty(len(self._values), int)
-        for group in self._groups:
-            multiplicities[group] = len(group)
-        values, shapes = self._values[chosen], self._shapes[:, chosen]
-        shapes.flags.writeable = False  # spares a copy
-        modes = Modes(
+        leading = np.array_equal(chosen, np.arange(len(chosen)))  # then a view will do
+        values = found.values[chosen]
+        shapes = found.shapes[:, slice(len(chosen)) if leading else chosen]
+        shapes.flags.writeable = False
+        return Modes(
             values,
             shapes,
-            rigid=self._rigid[chosen],
-            multiplicities=multiplicities[chosen],
-            errors=self._errors[chosen],
+            rigid=found.rigid[chosen],
+            multiplicities=found.multiplicities[chosen],
+            errors=found.errors[chosen],
             backend=self.operator.factorization.name,
             driver=self._driver,
             residuals=self.residuals_of(values, shapes) if self._with_residuals else None,
             source=self.model.fingerprint,
         )
-        return self._numbered(modes, first)
 
     def _numbered(self, modes: Modes, first: int | None) -> Modes:
         if self._request.near_hz is None:
             return replace(modes, indices=np.arange(len(modes)))
-        if first is None or not self._definite:
+        if first is None or self._definite is False:
             return modes
-        return replace(modes, indices=first + self._request.choose(self._values))
+        return replace(modes, indices=first + self._request.choose(self._found.values))
 
     def _count(self) -> tuple[float, float, int, int] | None:
         """An interval around the chosen modes, and how many modes lie below and inside it."""
-        if self._negatives is None:
+        found, operator = self._found, self.operator
+        if found.negatives is None:
             return None
-        low, high = self._request.interval(self._values)
-        margin = max(1e-6 * high, 1e3 * self._noise.max(), 3 * _largest(self._values[self._rigid]))
+        low, high = self._request.interval(found.values)
+        margin = found.margin(high)
         below: int | None
         with stage("mode count"):
             if self._definite and low < margin:
                 low, below = -math.inf, self._infinite
             else:
-                low = self.operator.move_to(-gap_above(-low, -self._values, margin))
-                below = self.operator.negatives
-            high = self.operator.move_to(gap_above(high, self._values, margin))
-            above = self.operator.negatives
+                low = operator.move_to(-gap_above(-low, -found.values, margin))
+                below = operator.negatives
+            high = operator.move_to(gap_above(high, found.values, margin))
+            above = operator.negatives
         if below is None or above is None:
             return None
         return low, high, below - self._infinite, above - below
 
     def _why_no_count(self) -> str:
-        if not self._lanczos:
+        if not self.definite_mass:
             return "the mass matrix is indefinite"
         return f"the backend {self.operator.factorization.name} gives no inertia for this model"
-
-
-def _largest(values: Numbers) -> float:
-    return float(np.abs(values).max(initial=0.0))
 
 
 def _checked_request(count: int, near_hz: float | None) -> Request:

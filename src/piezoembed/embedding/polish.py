@@ -11,7 +11,6 @@ from scipy.sparse.linalg import splu
 from piezoembed.arrays import Floats, Numbers
 from piezoembed.eigen import ModalSolver, ritz
 from piezoembed.eigen.rigid import rigid_modes
-from piezoembed.eigen.structure import has_definite_mass
 from piezoembed.errors import InputError
 from piezoembed.linalg.dense import column_dots
 from piezoembed.linalg.realform import conjugate_pairs, real_shapes
@@ -98,7 +97,7 @@ def _condensed(solver: ModalSolver, shapes: Floats) -> Floats:
 
 def _ritz_modes(solver: ModalSolver, basis: Floats) -> Modes:
     model = solver.model
-    if has_definite_mass(model):
+    if solver.definite_mass:
         values, shapes = ritz.definite_pairs(model, basis)
     else:
         values, shapes = ritz.general_pairs(model, basis, solver.operator.pencil.scaling)

@@ -17,7 +17,8 @@ def estimated_fill(matrix: Sparse) -> int:
     """
     lengths = np.diff(matrix.indptr)
     ordinary = lengths <= 20 * np.median(lengths)  # an electrode's row would be a short cut
-    part, copies, entries = np.flatnonzero(ordinary), 1.0, 0.0
+    part: Ints = np.flatnonzero(ordinary)
+    copies, entries = 1.0, 0.0
     while len(part) > _LEAF:
         order = _sweep(matrix, part)
         copies *= len(part) / len(order)  # bodies that this one does not touch

@@ -32,7 +32,7 @@ _ALWAYS = {
 _FAST = {
     23: 1,  # two-level factorization
     24: 2,  # threads within one solve
-    36: -80,  # merge rows that are 80% alike, so that METIS orders nodes and not dofs
+    36: -90,  # merge rows that are 90% alike, so that METIS orders nodes and not dofs
 }
 _CAREFUL = {10: 1, 12: 1}  # scaling and matching, which pair each multiplier with a pivot
 _PERTURBED_PIVOTS, _NEGATIVE_PIVOTS = 13, 22
