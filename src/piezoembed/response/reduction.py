@@ -1,0 +1,195 @@
+"""From a model to a modal sum, with a few solves on the eigensolve's factorization."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+from numbers import Integral
+
+import numpy as np
+import scipy.linalg as la
+
+from piezoembed.arrays import Floats, Numbers
+from piezoembed.eigen import ModalSolver
+from piezoembed.eigen.solver import MAX_MODES
+from piezoembed.errors import InputError
+from piezoembed.linalg.backends import Backend
+from piezoembed.linalg.dense import symmetrized
+from piezoembed.linalg.threads import serial_numpy
+from piezoembed.model import Model, Modes, to_hz
+from piezoembed.progress import stage
+from piezoembed.response.modal import ModalSum
+from piezoembed.response.ports import Ports
+
+log = logging.getLogger(__name__)
+
+TOLERANCE = 1e-4
+_FEWEST = 12
+_MAX_STEPS = 60
+_PROBES, _PROBE_DAMPING = 200, 0.01
+_DEPENDENT = 1e-10
+
+
+def reduce_model(
+    model: Model, ports: Ports, max_hz: float | None, modes: Modes | int | None, backend: Backend
+) -> ModalSum:
+    """A sum that holds up to `max_hz`, or up to the highest mode."""
+    if isinstance(modes, Modes):
+        check_own_modes(model, modes)
+    elif modes is not None and not isinstance(modes, Integral):
+        raise InputError(f"modes must be a number or Modes, not {type(modes).__name__}")
+    with ModalSolver(model, backend) as solver:
+        if not isinstance(modes, Modes):
+            modes = _modes_up_to(solver, max_hz or 0.0) if modes is None else solver.find(modes)
+        top = max_hz or float(modes.hz.max())
+        total = superpose(solver, modes, ports, (0.0, top))
+    if total.change > TOLERANCE:
+        log.warning(
+            "with %d modes, the response up to %.6g Hz is uncertain by %.0e; use more modes",
+            len(modes),
+            top,
+            total.change,
+        )
+    return total
+
+
+def check_own_modes(model: Model, modes: Modes) -> None:
+    if not isinstance(modes, Modes) or modes.source != model.fingerprint or not len(modes):
+        raise InputError(
+            "the modes must come from solve_modes of this very model, with the same update and "
+            "the same state of the electrodes"
+        )
+    if len(set(modes.indices[modes.indices >= 0])) < (modes.indices >= 0).sum():
+        raise InputError("one of the modes is given twice")
+
+
+def superpose(
+    solver: ModalSolver,
+    modes: Modes,
+    ports: Ports,
+    band: tuple[float, float],
+    tolerance: float = TOLERANCE,
+    max_steps: int = _MAX_STEPS,
+) -> ModalSum:
+    """The modes, the static correction, and residual vectors until the band's response settles."""
+    if modes.residuals is None:
+        raise InputError(
+            "modal superposition needs a stable model with a positive mass; only the exact "
+            "sweep can take this one"
+        )
+    probes = np.linspace(*band, _PROBES + 1)[1:] if band[1] else np.zeros(0)
+    history: list[Numbers] = []
+    with stage("static correction"), serial_numpy():
+        for step, total in enumerate(_Remainder(solver, modes, ports).sums()):
+            history = [*history[-2:], total(probes, _PROBE_DAMPING)]
+            change = max(relative_error(earlier, history[-1]) for earlier in history)
+            if step >= max_steps or (step >= 2 and change <= tolerance):
+                return replace(total, change=change)
+    return total  # the sum has every mode that the inputs can drive
+
+
+def relative_error(values: Numbers, reference: Numbers) -> float:
+    """The largest over a sweep. Near a zero it is relative to the curve's usual level."""
+    sizes = np.abs(reference)
+    if not sizes.size:
+        return 0.0
+    # An output that is zero by symmetry holds only rounding, which never settles.
+    floors = 1e-2 * np.median(sizes, axis=0) + 1e-7 * np.median(sizes, axis=0).max(axis=0)
+    return float((np.abs(values - reference) / (sizes + floors + 1e-300)).max())
+
+
+def _modes_up_to(solver: ModalSolver, hz: float) -> Modes:
+    """No count is needed: a missed mode that matters turns up among the residual vectors."""
+    available = int(solver.model.massive.sum())
+    if hz and available > MAX_MODES and hz > to_hz(solver.operator.pencil.scale):
+        raise _too_many(hz)
+    count = min(_FEWEST, available)
+    while True:
+        modes = solver.find(count)
+        reach = float(modes.hz.max())
+        if reach >= hz or len(modes) < count or count == available or modes.residuals is None:
+            return modes
+        if count == MAX_MODES:
+            raise _too_many(hz)
+        growth = np.clip(1.2 * (hz / reach) ** 1.5, 1.5, 5) if reach > 0 else 2
+        count = min(int(count * growth), available, MAX_MODES)
+
+
+def _too_many(hz: float) -> InputError:
+    return InputError(
+        f"{hz:g} Hz is beyond the first {MAX_MODES} modes, or beyond what the mesh resolves. "
+        "Is it in Hz? The exact sweep needs no modes"
+    )
+
+
+class _Remainder:
+    """The part of a response that the known modes leave out.
+
+    With G = (K − σM)⁻¹ and y the static response outside the modes, that part is
+    (I − (μ − σ) G M)⁻¹ y. Block Lanczos steps on G M replace it by a few poles.
+    """
+
+    def __init__(self, solver: ModalSolver, modes: Modes, ports: Ports) -> None:
+        self._operator, self._mass, self._ports = solver.at_base(), solver.model.mass, ports
+        self._massless, self._shapes = ~solver.model.massive, modes.shapes
+        # Column by column, since the factor may leave no room for a second set of shapes.
+        self._masses = np.array([shape @ (self._mass @ shape) for shape in modes.shapes.T])
+        self._poles = np.where(modes.rigid, 0.0, np.maximum(modes.eigenvalues, 0.0))
+        self._left, self._right = (
+            np.column_stack([rows @ shape for shape in modes.shapes.T]) / np.sqrt(self._masses)
+            for rows in (ports.readings, ports.loads)
+        )
+        for factors, signals in ((self._left, ports.outputs), (self._right, ports.inputs)):
+            electrical = np.array([one.is_electrical for one in signals])
+            factors[np.ix_(electrical, modes.rigid)] = 0.0  # a rigid motion moves no charge
+
+    def sums(self) -> Iterator[ModalSum]:
+        """Ever better sums: first with the static correction alone, then one for each step."""
+        readings, loads = self._ports.readings, self._ports.loads.T.toarray()
+        loads -= self._mass @ self._in_modes(loads)
+        block = self._operator.solve(loads)
+        static = self._without_modes(block)
+        at_shift, momenta = readings @ static + self._ports.direct, self._mass @ static
+        basis, flexibility, read = block[:, :0], np.zeros((0, 0)), at_shift[:, :0]
+        while True:
+            yield self._sum(at_shift, flexibility, read, basis.T @ momenta)
+            old, basis = basis.shape[1], self._extended(basis, block)
+            if basis.shape[1] == old:
+                return
+            block = self._operator.solve(self._mass @ basis[:, old:])
+            clean = self._without_modes(block)
+            columns = basis.T @ (self._mass @ clean)
+            flexibility = np.pad(flexibility, (0, basis.shape[1] - old))
+            flexibility[:, old:], flexibility[old:, :old] = columns, columns[:old].T
+            read = np.hstack([read, readings @ clean])
+
+    def _sum(self, at_shift: Floats, flexibility: Floats, read: Floats, driven: Floats) -> ModalSum:
+        values, vectors = la.eigh(symmetrized(flexibility))
+        values, vectors = values[values > 0][::-1], vectors[:, values > 0][:, ::-1]
+        left, right = read @ vectors / values, vectors.T @ driven / values[:, None]
+        poles = np.maximum((self._operator.shift or 0.0) + 1 / values, 0.0)
+        return ModalSum(
+            self._ports,
+            np.concatenate([self._poles, poles]),
+            np.hstack([self._left, left]),
+            np.vstack([self._right.T, right]),
+            at_shift - left * values @ right,
+            len(self._poles),
+        )
+
+    def _extended(self, basis: Floats, block: Floats) -> Floats:
+        """The M-orthonormal basis, with what is new in the block."""
+        for vector in block.T:
+            before = abs(vector @ (self._mass @ vector))
+            for _ in range(2):
+                momentum = self._mass @ vector[:, None]
+                vector = vector - (self._in_modes(momentum) + basis @ (basis.T @ momentum))[:, 0]
+            vector[self._massless] = 0.0
+            if (after := vector @ (self._mass @ vector)) > _DEPENDENT**2 * before:
+                basis = np.column_stack([basis, vector / np.sqrt(after)])
+        return basis
+
+    def _in_modes(self, momenta: Floats) -> Floats:
+        return np.asarray(self._shapes @ (self._shapes.T @ momenta / self._masses[:, None]))
+
+    def _without_modes(self, block: Floats) -> Floats:
+        return block - self._in_modes(self._mass @ block)
