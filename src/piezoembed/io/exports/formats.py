@@ -1,0 +1,90 @@
+"""The table of export formats."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+from piezoembed.eigen import solve_modes
+from piezoembed.errors import InputError, suggest
+from piezoembed.io.exports.abaqus import abaqus_files
+from piezoembed.io.exports.dmig import dmig_files
+from piezoembed.io.exports.folder import Files, check_folder, write_files
+from piezoembed.io.exports.matrices import factor_files, matlab_files, pencil_files
+from piezoembed.io.exports.uff import check_directions, uff_files
+from piezoembed.io.exports.vtu import vtu_files
+from piezoembed.linalg.backends import Backend
+from piezoembed.model import Model, Modes
+from piezoembed.progress import stage
+
+_MATRICES: dict[str, Callable[[Model], Files]] = {
+    "mtx": pencil_files,
+    "factors": factor_files,
+    "factors-mat": matlab_files,
+}
+_INCREMENTS = {"dmig": dmig_files, "abaqus": abaqus_files}
+_SHAPES = {"vtu": vtu_files, "uff": uff_files}
+FORMATS = (*_MATRICES, *_INCREMENTS, *_SHAPES)
+
+_FEWEST_MODES, _MOST_BY_DEFAULT = 10, 100
+
+
+def export(
+    model: Model,
+    folder: str | os.PathLike[str],
+    format: str,
+    *,
+    modes: Modes | int | None = None,
+    first_point: int | None = None,
+    backend: Backend = "auto",
+) -> list[Path]:
+    """Write a model for another program, and return the files. No dense n × n matrix is formed.
+
+    Parameters
+    ----------
+    format : str
+        "mtx" for a bordered sparse pencil; "factors" or "factors-mat" for M, K, U, C_M and C_K;
+        "dmig" or "abaqus" for the increment alone; "vtu" or "uff" for mode shapes.
+    modes : Modes or int, optional
+        For mode shapes: the modes, or how many to find. By default 10, or up to the last moved.
+    first_point : int, optional
+        For an increment: the label of the first extra point. By default 9000001.
+    """
+    if not isinstance(model, Model):
+        raise InputError(f"export takes a Model and then a folder, not a {type(model).__name__}")
+    format = check_options(format, modes, first_point)
+    path = check_folder(folder)
+    if format in _SHAPES:
+        modes = _modes(model, format, modes, backend)
+    with stage("exporting"):
+        if isinstance(modes, Modes):
+            return write_files(path, _SHAPES[format](model, modes))
+        if format in _INCREMENTS:
+            return write_files(path, _INCREMENTS[format](model, first_point))
+        return write_files(path, _MATRICES[format](model))
+
+
+def check_options(format: str, modes: Modes | int | None, first_point: int | None) -> str:
+    """The format's name in lower case, if it exists and takes these options."""
+    name = str(format).lower()
+    if name not in FORMATS:
+        raise InputError(f"unknown format {format!r}; {suggest(name, FORMATS)}")
+    if modes is not None and name not in _SHAPES:
+        raise InputError(f"the format {name!r} holds no modes; {' and '.join(_SHAPES)} do")
+    if first_point is not None and name not in _INCREMENTS:
+        raise InputError(f"the format {name!r} labels no points; {' and '.join(_INCREMENTS)} do")
+    return name
+
+
+def _modes(model: Model, format: str, modes: Modes | int | None, backend: Backend) -> Modes:
+    if format == "vtu" and model.geometry is None:
+        raise InputError("a model from matrices has no mesh to show; 'uff' needs only a dof map")
+    check_directions(model)
+    if isinstance(modes, Modes):
+        if len(modes.shapes) != model.size or not len(modes):
+            raise InputError(f"give one or more modes with the model's {model.size} rows")
+        return modes
+    if modes is None:
+        steps = model.update.steps if model.update else ()
+        last = max((int(step.indices.max()) + 1 for step in steps), default=0)
+        modes = min(max(_FEWEST_MODES, last), _MOST_BY_DEFAULT, int(model.massive.sum()))
+    return solve_modes(model, modes, backend=backend)

@@ -1,0 +1,75 @@
+"""Sweeps as CSV, and state-space models as .mat and .npz."""
+
+import csv
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from piezoembed.arrays import Floats
+from piezoembed.errors import InputError
+from piezoembed.io.atomic import replacing
+from piezoembed.io.exports.matrices import write_matlab
+from piezoembed.response import FrequencyResponse, StateSpace
+from piezoembed.response.ports import Ports, Signal
+
+
+def save_state_space(system: StateSpace, path: str | os.PathLike[str]) -> None:
+    """Save A, B, C, D and the names `inputs` and `outputs`, as .mat or .npz by the suffix."""
+    if not isinstance(system, StateSpace):
+        raise InputError(f"expected a StateSpace and then a path, not {type(system).__name__}")
+    if Path(path).suffix.lower() not in (".mat", ".npz"):
+        raise InputError(f"{path}: the name must end in .mat or .npz")
+    with replacing(Path(path)) as scratch:
+        write_state_space(system, scratch)
+
+
+def write_state_space(system: StateSpace, path: Path) -> None:
+    matrices: dict[str, Any] = {name: getattr(system, name) for name in "ABCD"}
+    names = {"inputs": system.inputs, "outputs": system.outputs}
+    if path.suffix.lower() == ".mat":
+        write_matlab(matrices | {key: np.array(one, object) for key, one in names.items()}, path)
+    else:
+        with path.open("wb") as file:
+            np.savez(file, **(matrices | names))
+
+
+def write_response(response: FrequencyResponse, ports: Ports, path: Path) -> None:
+    """Each title begins with a word of ours, so no spreadsheet takes a name for a formula."""
+    columns = [("Frequency (Hz)", response.hz)]
+    for row, column in np.ndindex(ports.direct.shape):
+        title = ratio_title(ports.outputs[row], ports.inputs[column])
+        values = response.values[:, row, column]
+        columns += [(f"Re {title}", values.real), (f"Im {title}", values.imag)]
+    _write_columns(columns, path)
+
+
+def write_admittance(response: FrequencyResponse, electrode: str, in_si: bool, path: Path) -> None:
+    """In a layout that `read_curve` reads."""
+    admittance, impedance = response.admittance(electrode), response.impedance(electrode)
+    siemens, ohms = (" (S)", " (ohm)") if in_si else ("", "")
+    columns: Mapping[str, Floats] = {
+        "Frequency (Hz)": response.hz,
+        f"G{siemens}": admittance.real,
+        f"B{siemens}": admittance.imag,
+        f"|Y|{siemens}": np.abs(admittance),
+        f"R{ohms}": impedance.real,
+        f"X{ohms}": impedance.imag,
+        f"|Z|{ohms}": np.abs(impedance),
+        "Phase Z (deg)": np.angle(impedance, deg=True),
+    }
+    _write_columns(list(columns.items()), path)
+
+
+def ratio_title(output: Signal, drive: Signal) -> str:
+    unit = f" ({output.unit}/{drive.unit})" if output.unit and drive.unit else ""
+    return f"{output.name} / {drive.name}{unit}"
+
+
+def _write_columns(columns: list[tuple[str, Floats]], path: Path) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(title for title, _ in columns)
+        writer.writerows(row.tolist() for row in np.column_stack([one for _, one in columns]))

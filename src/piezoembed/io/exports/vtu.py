@@ -1,0 +1,34 @@
+"""Mode shapes and potentials on the mesh, for ParaView."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from piezoembed.io.exports.folder import Files
+from piezoembed.model import Model, Modes
+
+
+def vtu_files(model: Model, modes: Modes) -> Files:
+    return {"modes.vtu": lambda path: _write(model, modes, path)}
+
+
+def _write(model: Model, modes: Modes, path: Path) -> None:
+    import meshio
+
+    geometry, values = model.geometry, model.nodal_values(modes.shapes)
+    assert geometry is not None
+    numbers = np.where(modes.indices >= 0, modes.indices, np.arange(len(modes))) + 1
+    parts = {"": values.real} | ({" imaginary": values.imag} if np.iscomplexobj(values) else {})
+    fields: dict[str, Any] = {"node": geometry.labels}
+    for place, (number, hz) in enumerate(zip(numbers, modes.hz, strict=True)):
+        name = f"mode {number:0{len(str(numbers.max()))}d} at {hz:.7g} Hz"
+        for suffix, part in parts.items():
+            fields[f"{name} displacement{suffix}"] = part[:, :3, place]
+            if model.potentials.any() or model.states:
+                fields[f"{name} potential{suffix}"] = part[:, 3, place]
+    blocks = []
+    for kind, cells in geometry.cells.items():
+        blocks.append(meshio.CellBlock("vertex", cells))
+        blocks[-1].type = kind  # meshio can write wedge15, but its constructor refuses the name
+    meshio.vtu.write(path, meshio.Mesh(geometry.points, blocks, point_data=fields))
