@@ -8,14 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from piezoembed import __version__
+from piezoembed.eigen import ModalSolver
 from piezoembed.embedding import Certificate, Embedding, certify
-from piezoembed.errors import InputError, SolveError
-from piezoembed.io.atomic import replacing
+from piezoembed.errors import SolveError
+from piezoembed.io.exports.folder import check_folder, write_files
 from piezoembed.io.saved import write_model
 from piezoembed.model import Model, Modes
 from piezoembed.progress import stage, timed
 from piezoembed.workflow.job import build_model, read_job
 from piezoembed.workflow.matching import Match, match, needed_modes
+from piezoembed.workflow.report import Terminals, plan_terminals, reduce_terminals, write_report
 from piezoembed.workflow.summary import describe_model, describe_modes
 from piezoembed.workflow.survey import Survey
 from piezoembed.workflow.table import Table
@@ -58,21 +60,28 @@ def run_job(
 
     An update that fails its certificate raises `SolveError`, and nothing is written.
     """
-    if output is not None and Path(output).exists() and not Path(output).is_dir():
-        raise InputError(f"{output}: the output must be a folder, but this is a file")
+    folder = None if output is None else check_folder(output)
     with timed() as seconds:
-        run = _update(read_job(Path(job)), backend, seconds)
-        if output is not None:
-            _write(run, Path(output))
+        run, terminals = _update(read_job(Path(job)), backend, seconds, folder is not None)
+        if folder is not None:
+            _write(run, terminals, folder)
     return run
 
 
-def _update(job: Table, backend: str | None, seconds: dict[str, float]) -> Run:
+def _update(
+    job: Table, backend: str | None, seconds: dict[str, float], reported: bool
+) -> tuple[Run, Terminals | None]:
     wishes, survey = read_wishes(job), Survey.of(job, backend)
     if not wishes.targets and wishes.shapes is None:
         raise job.error("there is nothing to move: add a [[target]] with mode and hz")
     model = build_model(job)
-    modes, matched = survey.run(model, *needed_modes(wishes), partial(match, wishes))
+    ports = plan_terminals(model, wishes) if reported else None
+
+    def work(solver: ModalSolver, modes: Modes) -> tuple[Match, Terminals | None]:
+        matched = match(wishes, solver, modes)
+        return matched, reduce_terminals(ports, solver, modes, matched, wishes.curve)
+
+    modes, (matched, terminals) = survey.run(model, *needed_modes(wishes), work)
     with job.blamed():
         embedding = Embedding(model, modes, matched.transfers, matched.places)
         with stage("embedding"):
@@ -80,12 +89,18 @@ def _update(job: Table, backend: str | None, seconds: dict[str, float]) -> Run:
     certificate = certify(updated)
     if not certificate.passed:
         raise SolveError(f"the update failed its certificate: {'; '.join(certificate.failures)}")
-    return Run(model, modes, updated, certificate, seconds, job, wishes, matched)
+    return Run(model, modes, updated, certificate, seconds, job, wishes, matched), terminals
 
 
-def _write(run: Run, folder: Path) -> None:
-    """No file is replaced until all are written."""
-    with replacing(folder / "summary.json") as summary, replacing(folder / "model.h5") as model:
+def _write(run: Run, terminals: Terminals | None, folder: Path) -> None:
+    """The summary comes last, since it gives the time of the other two."""
+
+    def save(path: Path) -> None:
         with stage("saving"):
-            write_model(run.updated, model)
-        summary.write_text(json.dumps(run.to_dict(), indent=2, allow_nan=False) + "\n", "utf-8")
+            write_model(run.updated, path)
+
+    def summarise(path: Path) -> None:
+        path.write_text(json.dumps(run.to_dict(), indent=2, allow_nan=False) + "\n", "utf-8")
+
+    report = partial(write_report, run, terminals)
+    write_files(folder, {"report.html": report, "model.h5": save, "summary.json": summarise})

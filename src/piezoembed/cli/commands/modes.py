@@ -1,11 +1,14 @@
 """List a model's lowest modes, or those near a frequency."""
 
 import argparse
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from piezoembed.cli import tables
 from piezoembed.cli.output import print_facts, print_json, print_table
 from piezoembed.cli.sources import add_backend, add_source, load_source
+
+if TYPE_CHECKING:
+    from piezoembed.model import Model, Modes
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -13,28 +16,56 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-n", "--count", type=int, default=10, metavar="N", help="how many (10)")
     parser.add_argument("--near-hz", type=float, metavar="HZ", help="the modes nearest to this")
     parser.add_argument("--no-count", action="store_true", help="skip the check for missed modes")
+    parser.add_argument(
+        "--coupling",
+        nargs="?",
+        const="",
+        metavar="ELECTRODE",
+        help="list each mode's k_eff; a device with two electrodes needs no name",
+    )
+    parser.add_argument(
+        "--effective-mass", action="store_true", help="list each mode's mass along x, y and z"
+    )
     add_backend(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from piezoembed.eigen import solve_modes
+    from piezoembed.response import effective_masses
     from piezoembed.workflow.summary import describe_model, describe_modes
 
     model = load_source(arguments)
-    modes = solve_modes(
-        model,
-        arguments.count,
-        near_hz=arguments.near_hz,
-        backend=arguments.backend or "auto",
-        check_complete=not arguments.no_count,
-    )
-    facts = describe_model(model) | describe_modes(modes)
+    modes, coupling = _solve(model, arguments)
+    facts = describe_model(model) | describe_modes(modes) | coupling
+    if arguments.effective_mass:
+        masses = effective_masses(model, modes).T.tolist()
+        facts["effective_mass"] = dict(zip("xyz", masses, strict=True))
     if arguments.json:
         print_json(facts)
     else:
         print_facts(tables.model_facts(facts) | tables.solver_facts(facts))
         _print_modes(facts)
     return 0
+
+
+def _solve(model: "Model", arguments: argparse.Namespace) -> tuple["Modes", dict[str, Any]]:
+    """The modes and, if asked for, their coupling factors from the same factorization."""
+    from piezoembed.eigen import ModalSolver, solve_modes
+    from piezoembed.response.participation import solved_coupling_factors
+    from piezoembed.response.ports import Ports, chosen_electrode
+
+    count, near_hz, backend = arguments.count, arguments.near_hz, arguments.backend or "auto"
+    if arguments.coupling is None:
+        check = not arguments.no_count
+        return solve_modes(model, count, near_hz=near_hz, backend=backend, check_complete=check), {}
+    name = chosen_electrode(model, arguments.coupling or None)
+    ports = Ports.of(model, name, name)
+    with ModalSolver(model, backend) as solver:
+        found = solver.find(count, near_hz=near_hz)
+        factors = solved_coupling_factors(solver, found, ports)
+        modes = found if arguments.no_count else solver.confirm()
+        if modes.eigenvalues.tolist() != found.eigenvalues.tolist():  # the count found more
+            factors = solved_coupling_factors(solver, modes, ports)
+    return modes, {"k_eff": factors.tolist(), "k_eff_electrode": name}
 
 
 def _print_modes(facts: dict[str, Any]) -> None:
@@ -48,4 +79,10 @@ def _print_modes(facts: dict[str, Any]) -> None:
     }
     if "eigenvalues" in facts:
         columns["μ"] = [f"{complex(*value):.8g}" for value in facts["eigenvalues"]]
+    if "k_eff" in facts:
+        columns[f"k_eff on {facts['k_eff_electrode']}"] = [f"{k:.4f}" for k in facts["k_eff"]]
+    largest = max(map(max, facts.get("effective_mass", {}).values()), default=0)
+    for axis, masses in facts.get("effective_mass", {}).items():
+        title = f"mass along {axis}" + (", kg" if facts.get("unit") else "")
+        columns[title] = [f"{mass:.4g}" if mass > 1e-12 * largest else "0" for mass in masses]
     print_table(list(columns), zip(*columns.values(), strict=True))

@@ -27,5 +27,6 @@ def run(arguments: argparse.Namespace) -> int:
     if "pairing" in summary:
         tables.print_pairing(summary["pairing"])
     tables.print_targets(summary["targets"])
-    print_facts(tables.certificate_facts(summary) | {"certified and saved": arguments.output})
+    written = {"certified and saved": arguments.output, "report": arguments.output / "report.html"}
+    print_facts(tables.certificate_facts(summary) | written)
     return 0

@@ -1,0 +1,83 @@
+"""The modes at hand before and after an update, by Rayleigh-Ritz on both models' operators."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+from scipy.optimize import linear_sum_assignment
+
+from piezoembed.arrays import Bools, Floats, Ints, Numbers
+from piezoembed.linalg.dense import column_dots
+from piezoembed.model import Model, Modes, to_hz
+
+_BLOCK = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Every array is in the order of `modes`. The columns of `mixing` give the new shapes."""
+
+    modes: Modes
+    moved: Bools
+    before: Numbers
+    after: Numbers
+    mixing: Numbers
+
+    @classmethod
+    def of(cls, model: Model, updated: Model, modes: Modes, places: Ints) -> "Comparison":
+        assert updated.update is not None
+        shapes = modes.shapes
+        blocks = [shapes[:, start : start + _BLOCK] for start in range(0, len(modes), _BLOCK)]
+        mass, stiffness = (
+            np.hstack([shapes.T @ (matrix @ block) for block in blocks])
+            for matrix in (model.sparse_mass, model.sparse_stiffness)
+        )
+        lengths = np.sqrt(np.abs(np.diag(mass + _low_rank(model, shapes)[0])))
+
+        def pairs(one: Model, expected: Numbers) -> tuple[Numbers, Numbers]:
+            more_mass, more_stiffness = _low_rank(one, shapes)
+            scale = np.outer(lengths, lengths)
+            return _ritz((mass + more_mass) / scale, (stiffness + more_stiffness) / scale, expected)
+
+        targets = updated.update.steps[-1].targets
+        expected = modes.eigenvalues.astype(np.result_type(modes.eigenvalues, targets))
+        expected[places] = targets
+        moved = np.isin(np.arange(len(modes)), places)
+        return cls(modes, moved, pairs(model, modes.eigenvalues)[0], *pairs(updated, expected))
+
+    @property
+    def after_hz(self) -> Floats:
+        values = np.where(np.abs(self.after.imag) > 1e-9 * np.abs(self.after), 1, 0)
+        return np.where(
+            self.modes.rigid, 0.0, to_hz(self.after.real + 1j * values * self.after.imag)
+        )
+
+    @property
+    def drift(self) -> Floats:
+        """The relative change of μ + τ, which is what the spillover bound limits."""
+        tau = self.modes.residuals.tau if self.modes.residuals else 0.0
+        sizes = np.abs(self.before) + tau
+        if not tau:
+            sizes[self.modes.rigid] = sizes.max()
+        return np.asarray(np.abs(self.after - self.before) / sizes)
+
+    def label(self, place: int) -> str:
+        index = self.modes.indices[place]
+        return f"mode {index + 1}" if index >= 0 else "mode"
+
+
+def _low_rank(model: Model, shapes: Numbers) -> tuple[Numbers, Numbers]:
+    overlap = model.basis.T @ shapes
+    return overlap.T @ model.mass.core @ overlap, overlap.T @ model.stiffness.core @ overlap
+
+
+def _ritz(mass: Numbers, stiffness: Numbers, expected: Numbers) -> tuple[Numbers, Numbers]:
+    """Eigenpairs, each at the place of the expected value nearest to it."""
+    if np.isrealobj(mass) and np.linalg.eigvalsh(mass)[0] > 0:
+        vectors = la.eigh(stiffness, mass)[1]
+    else:
+        vectors = la.eig(stiffness, mass)[1]
+    # Quotients keep the relative accuracy of the small values.
+    values = column_dots(vectors, stiffness @ vectors) / column_dots(vectors, mass @ vectors)
+    order = linear_sum_assignment(np.sqrt(np.abs(values - expected[:, None])))[1]
+    return values[order], vectors[:, order]

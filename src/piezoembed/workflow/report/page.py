@@ -1,0 +1,56 @@
+"""The order of the report, and the page around it."""
+
+from importlib import resources
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from piezoembed.linalg.threads import serial_numpy
+from piezoembed.progress import stage
+from piezoembed.workflow.report.comparison import Comparison
+from piezoembed.workflow.report.electrical import Terminals, admittance_sections
+from piezoembed.workflow.report.inputs import inputs_section
+from piezoembed.workflow.report.markup import Markup, tag
+from piezoembed.workflow.report.shapes import mac_section, pictures_section
+from piezoembed.workflow.report.spectrum import drift_section, spectrum_section
+from piezoembed.workflow.report.verdict import target_tables, verdict
+
+if TYPE_CHECKING:
+    from piezoembed.workflow.run import Run
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+def write_report(run: "Run", terminals: Terminals | None, path: Path) -> None:
+    with stage("report"), serial_numpy():
+        job = run.job.file.absolute()
+        name = f"{job.parent.name}/{job.name}"
+        style = resources.files(__package__).joinpath("style.css").read_text("utf-8")
+        head = tag(
+            "head",
+            tag("meta", charset="utf-8"),
+            tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+            tag("meta", http_equiv="Content-Security-Policy", content=_POLICY),
+            tag("title", f"{name}: updated model"),
+            tag("style", Markup(style)),
+        )
+        title = tag("h1", "Updated model ", tag("span", name))
+        page = tag("html", head, tag("body", title, *_sections(run, terminals)), lang="en")
+        path.write_text(f"<!DOCTYPE html>\n{page}\n", "utf-8", errors="backslashreplace")
+
+
+def _sections(run: "Run", terminals: Terminals | None) -> list[Markup]:
+    facts, match = run.to_dict(), run.match
+    comparison = Comparison.of(run.model, run.updated, run.modes, match.places)
+    sections = [
+        verdict(facts),
+        *target_tables(facts, match.places, terminals.coupling(comparison) if terminals else {}),
+        spectrum_section(comparison),
+        drift_section(comparison, run.certificate.spillover_bound),
+    ]
+    if run.updated.geometry is not None:
+        sections.append(pictures_section(run.updated, facts["targets"]))
+    if match.pairing is not None:
+        sections.append(mac_section(match.pairing, run.modes))
+    if terminals is not None:
+        sections += admittance_sections(terminals, comparison, run.wishes.curve)
+    return [*sections, inputs_section(facts, run.job)]
