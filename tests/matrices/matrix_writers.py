@@ -249,9 +249,9 @@ def ansys_full(folder, mass, stiffness, labels, packing=False, fixed=(), lumped=
     return (saved(folder / "file.full", data),) * 2
 
 
-def matlab_v5(folder, mass, stiffness, labels=None):
+def matlab_v5(folder, mass, stiffness, labels=None, packed=True):
     system = {"M": sp.csc_array(mass), "K": stiffness, "C": 0.1 * mass, "note": "rod"}
-    scipy.io.savemat(folder / "rod.mat", {"system": system, "n": 3}, do_compression=True)
+    scipy.io.savemat(folder / "rod.mat", {"system": system, "n": 3}, do_compression=packed)
     return (folder / "rod.mat",) * 2
 
 
@@ -304,6 +304,7 @@ WRITERS = {
     "full": ansys_full,
     "full-packed": partial(ansys_full, packing=True),
     "matlab-v5": matlab_v5,
+    "matlab-v5-plain": partial(matlab_v5, packed=False),
     "matlab-v73": matlab_v73,
     "npz": npz,
     "petsc": petsc,

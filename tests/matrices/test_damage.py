@@ -18,7 +18,7 @@ from piezoembed.errors import InputError
 from piezoembed.io.matrices import limits, load_matrices, read_matrix
 
 pytestmark = pytest.mark.filterwarnings("error")
-OUR_PARSERS = [name for name in WRITERS if not name.startswith("matlab")]
+OUR_PARSERS = [name for name in WRITERS if name != "matlab-v73"]
 MARKET = "%%MatrixMarket matrix {} real general\n{}\n"
 
 

@@ -111,12 +111,9 @@ def expanded(pointers: Numbers, lines: int, count: int) -> Ints:
 
 
 def from_array(array: Any, name: str) -> Entries:
-    """The entries of a dense array, or of a sparse one whose indices are not yet trusted."""
+    """The entries of a dense or a sparse array."""
     if not sp.issparse(array):
         rows, columns = np.nonzero(array)
         return Entries(rows, columns, array[rows, columns], array.shape, name)
-    if array.format != "csc":
-        array = array.tocoo()
-        return Entries(array.row, array.col, array.data, array.shape, name)
-    each_column = expanded(array.indptr, array.shape[1], len(array.indices))
-    return Entries(array.indices, each_column, array.data, array.shape, name)
+    array = array.tocoo()
+    return Entries(array.row, array.col, array.data, array.shape, name)

@@ -15,6 +15,7 @@ from piezoembed.io.matrices import (
     harwell,
     market,
     matlab,
+    matlab_hdf5,
     npz,
     op4,
     petsc,
@@ -37,8 +38,8 @@ class _Format(NamedTuple):
 
 _DMIG = _Format("Nastran DMIG", True, dmig.recognises, dmig.read)
 _FORMATS = (
-    _Format("MATLAB v7.3", False, matlab.recognises_v73, matlab.read_v73),
-    _Format("MATLAB v5", False, matlab.recognises_v5, matlab.read_v5),
+    _Format("MATLAB v7.3", False, matlab_hdf5.recognises, matlab_hdf5.read),
+    _Format("MATLAB v5", False, matlab.recognises, matlab.read),
     _Format("NumPy npz", False, npz.recognises, npz.read),
     _Format("PETSc binary", False, petsc.recognises, petsc.read),
     _Format("ANSYS full", False, ansys_full.recognises, ansys_full.read),

@@ -6,6 +6,8 @@ MAX_SIZE = 2**31 - 1
 """Rows, columns and stored entries: the factorizations count in 32 bits."""
 MAX_LABEL = 10**13
 """Node labels. A label costs no memory, however large."""
+MAX_STRUCT_DEPTH = 8
+"""MATLAB structs nested deeper are not searched for matrices."""
 _FREE_ROWS = 2_000_000
 _ROWS_PER_ENTRY = 10
 _FREE_BYTES = 256 * 2**20

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from piezoembed.errors import InputError
 from piezoembed.io.matrices.limits import cut_off
 from piezoembed.io.matrices.source import size_of
 
-BLOCK_BYTES = 16 * 2**20
+BLOCK_BYTES = 8 * 2**20
 MAX_LINE_BYTES = 2**16
 _END_MARK = b"\x1a"  # DOS editors append it
 _DIGITS_TO_ZERO = bytes.maketrans(b"123456789-", b"000000000+")
@@ -65,11 +66,15 @@ class Lines:
         """An error in the line that was read last."""
         return Block(b"", self._file, self._start).error(0, message)
 
-    def blocks(self, count: int | None = None) -> Iterator[Block]:
-        """The next `count` lines, or fewer if the file ends; by default all that are left."""
+    def blocks(self, count: int | None = None, small: bool = False) -> Iterator[Block]:
+        """The next `count` lines, or fewer if the file ends; by default all that are left.
+
+        Small blocks stay in the processor's cache; large ones give a parser's threads enough work.
+        """
         while count != 0:
             self._start = self._file.tell()
-            wanted = BLOCK_BYTES if count is None else min(BLOCK_BYTES, 256 * count)
+            wanted = BLOCK_BYTES // 16 if small else BLOCK_BYTES
+            wanted = wanted if count is None else min(wanted, 256 * count)
             self._file.seek(self._start + wanted)
             if (rest := len(self._file.readline(MAX_LINE_BYTES))) == MAX_LINE_BYTES:
                 raise self._too_long()
@@ -84,6 +89,13 @@ class Lines:
                 block, count = block._replace(text=text[:end]), 0
                 self._file.seek(self._start + end)
             yield block
+
+    @contextmanager
+    def rewinding(self) -> Iterator[None]:
+        """Come back to this place afterwards."""
+        position = self._file.tell()
+        yield
+        self._file.seek(position)
 
     def _too_long(self) -> InputError:
         return InputError(f"it has a line longer than the limit of {MAX_LINE_BYTES:,} characters")

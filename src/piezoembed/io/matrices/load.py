@@ -119,7 +119,7 @@ class _Reader:
         """Name the mass and stiffness files in an error that concerns the pair."""
         files = " and ".join(dict.fromkeys(str(self._paths[r]) for r in ("mass", "stiffness")))
         try:
-            with np.errstate(over="raise"):
+            with np.errstate(over="raise", invalid="raise"):
                 yield
         except FloatingPointError:
             raise InputError(

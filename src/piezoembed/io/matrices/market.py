@@ -10,7 +10,13 @@ from piezoembed.errors import InputError
 from piezoembed.io.matrices.entries import Entries, from_array, joined
 from piezoembed.io.matrices.limits import check_counts, check_filled, cut_off
 from piezoembed.io.matrices.lines import Lines
-from piezoembed.io.matrices.numbers import indices, read_columns, read_triplets, whole_number
+from piezoembed.io.matrices.numbers import (
+    indices,
+    read_columns,
+    read_triplets,
+    stream_triplets,
+    whole_number,
+)
 
 _FIELDS = ("real", "double", "integer", "unsigned-integer", "complex")
 
@@ -62,6 +68,13 @@ def _read_coordinates(lines: Lines, shape: tuple[int, int], count: int, pairs: b
     check_filled(shape, count)
     if 5 * count > lines.size:
         raise cut_off(f"its header promises {count:,} entries, but it has {lines.size:,} bytes")
+    with lines.rewinding():
+        if (
+            count
+            and not pairs
+            and (found_at_once := stream_triplets(lines.blocks(small=True), count))
+        ):
+            return Entries(*found_at_once, shape)
     rows, columns = np.empty(count, np.int32), np.empty(count, np.int32)
     values = np.empty(count, complex if pairs else float)
     found = 0

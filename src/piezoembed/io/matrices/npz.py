@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from piezoembed.arrays import Numbers
 from piezoembed.errors import InputError
-from piezoembed.io.matrices.entries import Entries, expanded, from_array
+from piezoembed.io.matrices.entries import Entries, from_array
 from piezoembed.io.matrices.limits import check_counts, check_filled, check_unpacked, cut_off
 from piezoembed.io.matrices.source import library_errors, size_of
 
@@ -56,11 +56,8 @@ def _sparse_entries(arrays: dict[str, Numbers], file: IO[bytes]) -> Entries:
     check_filled((height, width), values.size)
     if values.dtype.kind not in "iufc":
         raise InputError(f"its values are of type {values.dtype}, not numbers")
-    if layout == "csr":
-        rows = expanded(arrays["indptr"], height, len(values))
-        return Entries(rows, arrays["indices"], values, (height, width))
     file.seek(0)
     matrix = sp.load_npz(file)
-    if layout == "bsr":
+    if layout in ("csr", "csc", "bsr"):  # SciPy trusts their pointers unless it is told not to
         matrix.check_format(full_check=True)
     return from_array(matrix, "")

@@ -17,7 +17,8 @@ from piezoembed.errors import InputError
 from piezoembed.io.matrices.limits import MAX_SIZE
 from piezoembed.io.matrices.lines import Block
 
-_SLICE = 2**17  # stays in the processor's cache through all passes of the survey
+_BANNER = b"%%MatrixMarket matrix "
+_SLICE = 2**16  # stays in the processor's cache through all passes of the survey
 _PLAIN = bytes.maketrans(b"dD,", b"ee ")
 _ONE_A_LINE = bytes.maketrans(b"dD,\t\r ", b"ee\n\n\n\n")
 _FORTRAN = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([-+]?\d+)|([-+]\d+))?", re.ASCII)
@@ -53,7 +54,9 @@ def plain_numbers(text: bytes, one_a_line: bool = False, per_point: int = 1) -> 
     ):
         if not count:
             return np.zeros(0)
-        if (column := _parse(b"array real general\n%d 1\n" % count, spelling)) is not None:
+        if (
+            column := _parse(_BANNER + b"array real general\n%d 1\n" % count, spelling)
+        ) is not None:
             return np.asarray(column).ravel()
     return None
 
@@ -61,8 +64,14 @@ def plain_numbers(text: bytes, one_a_line: bool = False, per_point: int = 1) -> 
 def read_columns(block: Block, layout: tuple[str, ...]) -> Floats:
     """A table with one number a line for each name in `layout`."""
     per_point = len(layout) // 2 if "imaginary" in layout else len(layout)
-    numbers = plain_numbers(block.text, per_point=per_point)
-    if numbers is None or len(numbers) != len(layout) * block.line_count:
+    lines, numbers = block.line_count, None
+    if b"," in block.text:  # faster, as it leaves no empty lines
+        characters = np.frombuffer(block.text, np.uint8)
+        steps = (characters == ord(",")) * np.uint8(ord(",") - ord("\n"))
+        numbers = plain_numbers((characters - steps).tobytes(), True, per_point)
+    if numbers is None:
+        numbers = plain_numbers(block.text, len(layout) == 1, per_point)
+    if numbers is None or len(numbers) != len(layout) * lines:
         return _read_slowly(block, layout)
     return numbers.reshape(-1, len(layout))
 
@@ -72,11 +81,23 @@ def read_triplets(block: Block) -> tuple[Ints, Ints, Floats]:
     commented = b"%" in block.text or b"#" in block.text
     bare = _COMMENTS.sub(b"", block.text) if commented else block.text
     for text, count in _plain_spellings(bare, 3):
-        header = b"coordinate real general\n%d %d %d\n" % (MAX_SIZE, MAX_SIZE, count // 3)
+        header = _triplet_header(count // 3)
         if count and count % 3 == 0 and (matrix := _parse(header, text)) is not None:
             return matrix.row, matrix.col, matrix.data
     table = _read_slowly(block, ("row", "column", "value"))
     return indices(table[:, 0]), indices(table[:, 1]), table[:, 2]
+
+
+def stream_triplets(blocks: Iterator[Block], count: int) -> tuple[Ints, Ints, Floats] | None:
+    """As `read_triplets`, for a known count; None if a block is not plain, or the count is wrong.
+
+    Each block is surveyed while the parser's threads work on the ones before it.
+    """
+    stream = _SurveyedStream(_triplet_header(count), blocks)
+    matrix = _parse_stream(stream)
+    if matrix is None or stream.failed or stream.count != 3 * count:
+        return None
+    return matrix.row, matrix.col, matrix.data
 
 
 def indices(numbers: Floats) -> Ints:
@@ -90,13 +111,36 @@ def indices(numbers: Floats) -> Ints:
     return numbers.astype(np.int32) - 1
 
 
+class _SurveyedStream:
+    """A header and then the blocks, as a file that ends before the first one that is not plain."""
+
+    def __init__(self, header: bytes, blocks: Iterator[Block]) -> None:
+        self._piece, self._blocks = io.BytesIO(header), blocks
+        self.count, self.failed = 0, False
+
+    def read(self, size: int = -1) -> bytes:
+        while not (data := self._piece.read(size)) and not self.failed:
+            if (block := next(self._blocks, None)) is None:
+                break
+            text, count = next(_plain_spellings(block.text, 3), (b"", None))
+            self._piece, self.failed = io.BytesIO(text), count is None
+            self.count += count or 0
+        return data
+
+
+def _triplet_header(count: int) -> bytes:
+    return _BANNER + b"coordinate real general\n%d %d %d\n" % (MAX_SIZE, MAX_SIZE, count)
+
+
 def _parse(header: bytes, text: bytes) -> Any:
+    return _parse_stream(io.BytesIO(header + text))
+
+
+def _parse_stream(stream: io.BytesIO | _SurveyedStream) -> Any:
     from scipy.io import mmread
 
     try:
-        return mmread(
-            io.BytesIO(b"".join([b"%%MatrixMarket matrix ", header, text])), spmatrix=False
-        )
+        return mmread(stream, spmatrix=False)
     except (ValueError, OverflowError):
         return None
 

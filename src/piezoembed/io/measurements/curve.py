@@ -141,7 +141,7 @@ def _admittance(
             values = values * np.exp(1j * (-angle if of_the_other else angle))
         else:
             values = values + 1j * _scaled(numbers[:, 1], second.unit, impedance, False)
-    return np.reciprocal(values) if impedance else values
+    return np.asarray(1 / values if impedance else values)
 
 
 def _scaled(numbers: Floats, unit: str, impedance: bool, magnitude: bool) -> Floats:
