@@ -1,5 +1,6 @@
 """Choosing Γ̃ so that the antiresonances are met as well."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -74,50 +75,48 @@ def modal_masses(
     return 1 / inverses
 
 
+class Spectrum:
+    """A transfer with its antiresonances, which take an eigensolve and so are found once."""
+
+    def __init__(self, transfer: Transfer) -> None:
+        self.transfer, self.capacitance = transfer, transfer.capacitance
+        self._roots, self._shares = transfer.open_circuit()
+
+    def antiresonances(self, places: Ints, near: Floats) -> tuple[list[float], list[float]]:
+        """Hz and k_eff of the modes at `places`.
+
+        Each takes the root nearest `near`, or else the one above it in which it has the most part.
+        """
+        transfer, roots = self.transfer, self._roots
+        poles = values = transfer.poles[places]
+        seen = transfer.couplings[places] ** 2 > _VISIBLE * poles * abs(transfer.constant)
+        if seen.any():
+            nearest = np.abs(roots - near[:, None]).argmin(axis=1)
+            own = np.where(roots > poles[:, None], self._shares[places], -1).argmax(axis=1)
+            values = np.where(seen, roots[np.where(np.isfinite(near), nearest, own)], poles)
+        return to_hz(values).tolist(), np.sqrt(np.maximum(1 - poles / values, 0.0)).tolist()
+
+
 def electrical_report(
     goal: Goal,
     electrodes: Sequence[str | None],
-    before: Mapping[str, Transfer],
-    after: Mapping[str, Transfer],
+    before: Mapping[str, Spectrum],
+    after: Mapping[str, Spectrum],
     places: Ints,
 ) -> dict[str, Any]:
     """Each target's antiresonance and k_eff, and each static capacitance, before and after."""
-    sides = {"before": before, "after": after}
-    roots = {
-        (side, name): transfer.open_circuit()
-        for side, transfers in sides.items()
-        for name, transfer in transfers.items()
-    }
-    entries: list[dict[str, Any] | None] = []
-    for name, place, asked in zip(electrodes, places, goal.antiresonances, strict=True):
-        if name is None:
-            entries.append(None)
-            continue
-        entry: dict[str, Any] = {
-            "electrode": name,
-            "target_hz": float(to_hz(asked)) if np.isfinite(asked) else None,
-        }
-        for side, transfers in sides.items():
-            pole = transfers[name].poles[place]
-            near = asked if side == "after" else np.nan
-            root = _antiresonance(transfers[name], *roots[side, name], place, near)
-            entry[f"{side}_hz"] = float(to_hz(root))
-            entry[f"k_eff_{side}"] = float(np.sqrt(max(1 - pole / root, 0.0)))
-        entries.append(entry)
-    capacitances = {
-        name: {side: transfers[name].capacitance for side, transfers in sides.items()}
-        for name in before
-    }
+    asked = goal.antiresonances
+    entries: list[Any] = [
+        {"electrode": name, "target_hz": None if math.isnan(hz) else hz} if name else None
+        for name, hz in zip(electrodes, to_hz(asked).tolist(), strict=True)
+    ]
+    capacitances: dict[str, dict[str, float]] = {name: {} for name in before}
+    for side, spectra, near in (("before", before, asked * np.nan), ("after", after, asked)):
+        for name, spectrum in spectra.items():
+            capacitances[name][side] = spectrum.capacitance
+            for entry, hz, k_eff in zip(
+                entries, *spectrum.antiresonances(places, near), strict=True
+            ):
+                if entry and entry["electrode"] == name:
+                    entry |= {f"{side}_hz": hz, f"k_eff_{side}": k_eff}
     return {"antiresonances": entries, "capacitance": capacitances}
-
-
-def _antiresonance(
-    transfer: Transfer, roots: Floats, shares: Floats, place: int, near: float
-) -> float:
-    """The root nearest `near`, or else the one above the mode in which it has the most part."""
-    pole = transfer.poles[place]
-    if not transfer.couplings[place] ** 2 > _VISIBLE * pole * abs(transfer.constant):
-        return float(pole)
-    if np.isfinite(near):
-        return float(roots[np.abs(roots - near).argmin()])
-    return float(roots[np.where(roots > pole, shares[place], -1).argmax()])

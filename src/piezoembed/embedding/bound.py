@@ -1,7 +1,7 @@
 """A bound on the change of every untouched eigenvalue, without computing any of them."""
 
 import numpy as np
-import scipy.linalg as la
+from scipy.linalg.lapack import dsygv
 
 from piezoembed.arrays import Floats
 from piezoembed.model import Residuals
@@ -18,11 +18,12 @@ def spillover_bound(
     """
     if residuals is None or np.linalg.eigvalsh(after[0])[0] <= 0:
         return None
-    try:
-        old, new = (
-            np.sqrt(np.abs(la.eigvalsh(residuals.gram, stiffness + residuals.tau * mass)).max())
-            for mass, stiffness in (before, after)
-        )
-    except la.LinAlgError:
-        return None
+    sizes = []
+    for mass, stiffness in (before, after):
+        # Directly, as SciPy's eigvalsh spends longer on its arguments than on the work.
+        values, _, failed = dsygv(residuals.gram, stiffness + residuals.tau * mass, jobz="N")
+        if failed:
+            return None
+        sizes.append(np.sqrt(np.abs(values).max()))
+    old, new = sizes
     return float((old + new) / (1 - old)) if old < 1 else None

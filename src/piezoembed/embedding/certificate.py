@@ -71,23 +71,27 @@ class Certificate:
         return {
             "passed": self.passed,
             "failures": list(self.failures),
-            "targets": [self._target(place) for place in range(len(self.after))],
+            "targets": self._targets(),
             **{name: getattr(self, name) for name in figures + changes},
             "capacitance": self.step.details.get("capacitance", {}),
         }
 
-    def _target(self, place: int) -> dict[str, Any]:
+    def _targets(self) -> list[dict[str, Any]]:
         step = self.step
         values = {"before": step.eigenvalues, "target": step.targets, "after": self.after}
-        entry: dict[str, Any] = {"mode": int(step.indices[place]) + 1 or None}
-        entry |= {f"{side}_hz": float(to_hz(value[place])) for side, value in values.items()}
+        columns = {"mode": [index + 1 or None for index in step.indices.tolist()]}
+        columns |= {f"{side}_hz": to_hz(value).tolist() for side, value in values.items()}
         if any(np.iscomplexobj(value) for value in values.values()):
             for side, value in values.items():
-                entry[f"{side}_eigenvalue"] = [float(value[place].real), float(value[place].imag)]
-        entry["gamma"] = float(step.gamma[place, place])
-        if "antiresonances" in step.details and step.details["antiresonances"][place]:
-            entry["antiresonance"] = step.details["antiresonances"][place]
-        return entry
+                columns[f"{side}_eigenvalue"] = np.column_stack([value.real, value.imag]).tolist()
+        columns["gamma"] = np.diag(step.gamma).tolist()
+        entries = [
+            dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
+        ]
+        for entry, electrical in zip(entries, step.details.get("antiresonances", ()), strict=False):
+            if electrical:
+                entry["antiresonance"] = electrical
+        return entries
 
     def __repr__(self) -> str:
         bound = "none" if self.spillover_bound is None else f"{self.spillover_bound:.1e}"

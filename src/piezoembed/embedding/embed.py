@@ -196,6 +196,10 @@ class Embedding:
     def norms(self) -> ChangeNorms:
         return ChangeNorms.of(self.model, self.basis)
 
+    @cached_property
+    def _spectra(self) -> dict[str, antiresonance.Spectrum]:
+        return {name: antiresonance.Spectrum(one) for name, one in self._transfers.items()}
+
     def _parameters(
         self, goal: Goal, subspace: Subspace, chosen: Ints, electrodes: list[str | None]
     ) -> tuple[Floats, Floats]:
@@ -231,16 +235,22 @@ class Embedding:
         gram: Floats,
         after: tuple[Floats, Floats],
     ) -> dict[str, Any]:
-        before = {name: self._transfers[name] for name in electrodes if name}
-        if not before or np.linalg.eigvalsh(after[0])[0] <= 0 or (goal.targets.real < 0).any():
+        if (
+            not any(electrodes)
+            or np.linalg.eigvalsh(after[0])[0] <= 0
+            or (goal.targets.real < 0).any()
+        ):
             return {}
         poles, vectors = la.eigh(after[1], after[0])
         order = np.argsort(np.argsort(goal.targets, kind="stable"))
         places, mixing = self._places[chosen], np.sqrt(np.diag(gram))[:, None] * vectors[:, order]
-        moved = {
-            name: transfer.replacing(places, poles[order], transfer.couplings[places] @ mixing)
-            for name, transfer in before.items()
-        }
+        before, moved = {name: self._spectra[name] for name in electrodes if name}, {}
+        for name in before:
+            transfer = self._transfers[name]
+            couplings = transfer.couplings[places] @ mixing
+            moved[name] = antiresonance.Spectrum(
+                transfer.replacing(places, poles[order], couplings)
+            )
         return antiresonance.electrical_report(goal, electrodes, before, moved, places)
 
 
