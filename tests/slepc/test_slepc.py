@@ -114,7 +114,8 @@ def test_known_modes_are_passed_over_and_each_rank_gets_only_its_rows(monkeypatc
 
 def test_inertia_with_multipliers_and_recovery_from_a_singular_shift():
     stiffness = sp.csr_array([[2.0, 0, 0, 1], [0, 4, 0, -1], [0, 0, 8, 0], [1, -1, 0, 0]])
-    factorization = ShiftInvert(pe.Model(sp.eye_array(3), stiffness), "slepc").factorization
+    model = pe.Model(sp.diags_array([1.0, 1, 1, 0]), stiffness)
+    factorization = ShiftInvert(model, "slepc").factorization
     assert factorization.factor(0.0, careful=False) == 1
     with pytest.raises(BreakdownError):
         factorization.factor(8.0, careful=False)

@@ -105,6 +105,8 @@ class Rank:
             eps.getEigenvector(place, vector)  # purified, which recovers the potentials
             shapes[:, place] = vector.array_r
         self._send(shapes)
+        # SLEPc marks known rigid modes as the matrix's null space, which is false at other shifts.
+        self.shifted.setNullSpace(self.petsc.NullSpace())
         for spent in (eps, vector, *known):
             spent.destroy()
 
