@@ -1,10 +1,10 @@
 """Time a batch of cases against one run of the same model, and compare their results.
 
-    python benchmarks/batch.py [--antiresonances] [--cases 1000 10000] [--cells 100 30 8]
+    python benchmarks/batch.py [--antiresonances] [--cases 1 1000 10000] [--cells 100 30 8]
 
 Both go through the command, in processes of their own. The plate's top electrode is grounded.
-Each case moves ten modes by up to 1%: the lowest ten or, with --antiresonances, the lowest ten
-that the electrode sees, whose k_eff then changes by up to 5% as well.
+Each case moves ten modes by about 1%: the lowest ten or, with --antiresonances, the lowest ten
+that the electrode sees, whose k_eff then changes by up to 1% as well.
 """
 
 import argparse
@@ -58,10 +58,11 @@ def measured(modes, antiresonances, count):
     random, rows = np.random.default_rng(0), []
     for _ in range(count):
         rows.append(row := {})
+        lot = random.uniform(0.99, 1.01)  # modes move together, so that they keep their order
         for number, hz, k_eff in modes:
-            row[f"mode_{number}_hz"] = moved = hz * random.uniform(0.99, 1.01)
+            row[f"mode_{number}_hz"] = moved = hz * lot * random.uniform(0.9995, 1.0005)
             if antiresonances:
-                factor = k_eff * random.uniform(0.95, 1.05)
+                factor = k_eff * random.uniform(0.99, 1.01)
                 row[f"mode_{number}_antiresonance_hz"] = moved / (1 - factor**2) ** 0.5
     return rows
 
@@ -94,7 +95,7 @@ def main(folder, arguments):
     job.write_text(job.read_text().replace('"floating"', '"grounded"'))
     modes = nominal(job, arguments.antiresonances)
     rows = measured(modes, arguments.antiresonances, max(arguments.cases))
-    sampled = np.linspace(0, min(arguments.cases) - 1, arguments.samples).astype(int)
+    sampled = np.linspace(0, min(max(arguments.cases), 1000) - 1, arguments.samples).astype(int)
     runs = [
         command(
             "run", with_targets(job, f"run-{place}", rows[place]), "-o", folder / f"run-{place}"
@@ -104,24 +105,26 @@ def main(folder, arguments):
     seconds, size = min(seconds for seconds, _ in runs), megabytes(folder / "run-0")
     print(f"{runs[0][1]['dofs']:,} unknowns; modes {[number for number, *_ in modes]}")
     print(f"{'one run':>14}: {seconds:6.1f} s, {size:6.1f} MB")
+    fixed = None
     for count in arguments.cases:
         table, output = write_table(folder / "units.csv", rows[:count]), folder / f"batch-{count}"
         taken, _ = command("batch", job, "--cases", table, "-o", output)
         worst = max(
             difference(pe.load(output, case=f"unit-{place}"), pe.load(folder / f"run-{place}"))
-            for place in sampled
+            for place in sampled[sampled < count]
         )
+        fixed = fixed or taken
         print(
             f"{count:8,} cases: {taken:6.1f} s, {megabytes(output):6.1f} MB; "
             f"{taken / seconds:.2f} × the time, {megabytes(output) / size:.2f} × the space, "
-            f"{taken - seconds:+.1f} s; differs from separate runs by {worst:.1e}"
+            f"{taken - fixed:+.1f} s on the first batch; differs from separate runs by {worst:.1e}"
         )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--antiresonances", action="store_true")
-    parser.add_argument("--cases", type=int, nargs="+", default=[1000, 10_000])
+    parser.add_argument("--cases", type=int, nargs="+", default=[1, 1000, 10_000])
     parser.add_argument("--cells", type=int, nargs=3, default=[100, 30, 8])
     parser.add_argument("--samples", type=int, default=2, help="separate runs to compare with")
     with tempfile.TemporaryDirectory() as scratch:

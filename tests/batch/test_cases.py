@@ -39,14 +39,14 @@ def test_cases_equal_separate_runs(tmp_path):
     job = plate_job(tmp_path)
     hz = dense_hz(pe.load(job))
     opened = dense_hz(pe.load(job).with_electrodes(top="floating"))
-    seen = int(np.argmax(opened[:8] / hz[:8]))
+    seen = int(np.argmax(opened / hz > 1.001))
     assert seen > 1
     cases = {
         "one": [{"mode": 2, "hz": 1.03 * hz[1]}],
         "two": [{"mode": 1, "hz": 0.98 * hz[0]}, {"mode": seen + 1, "hz": 1.01 * hz[seen]}],
         "both": [
             {"mode": 1, "hz": 1.02 * hz[0]},
-            {"mode": seen + 1, "hz": 0.99 * hz[seen], "antiresonance_hz": opened[seen]},
+            {"mode": seen + 1, "hz": 0.99 * hz[seen], "antiresonance_hz": 1.03 * hz[seen]},
         ],
         "coupling": [{"mode": seen + 1, "hz": hz[seen], "k_eff": 0.2}],
     }
@@ -67,7 +67,9 @@ def test_cases_equal_separate_runs(tmp_path):
         expected = run.certificate.to_dict()
         assert outcome.certificate["rec_mk"] == pytest.approx(expected["rec_mk"], rel=1e-9)
         for ours, theirs in zip(outcome.certificate["targets"], expected["targets"], strict=True):
-            assert ours["antiresonance"] == pytest.approx(theirs["antiresonance"], rel=1e-9)
+            for key in ("before_hz", "after_hz"):
+                wanted = pytest.approx(theirs["antiresonance"][key], rel=1e-12)
+                assert ours["antiresonance"][key] == wanted
 
 
 def test_the_cube_meets_its_measurements_and_a_wild_row_fails_alone(tmp_path, cli):
@@ -217,7 +219,7 @@ def test_cases_saved_in_format_version_1_load(tmp_path):
 
 
 def test_names_stay_text_and_never_become_paths(chain, tmp_path):
-    job, table, output = chain
+    _, table, output = chain
     guarded = [
         "=1+1",
         "+x",

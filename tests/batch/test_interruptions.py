@@ -66,9 +66,10 @@ def test_cases_killed_in_the_middle_of_a_write(cases):
     assert assert_resumes_cases(*cases) == 20
 
 
-@pytest.mark.parametrize(("limit", "file"), [(14_000, "base-"), (45_000, "cases.sqlite")])
-def test_cases_on_a_full_disk(cases, limit, file):
-    printed, status = start_cases(cases, SMALL_COMMITS + file_size_limit(limit))
+@pytest.mark.parametrize(("kilobytes", "file"), [(13, "base-"), (45, "cases.sqlite")])
+def test_cases_on_a_full_disk(cases, kilobytes, file):
+    chain_job(cases[0].parent, size=100)
+    printed, status = start_cases(cases, SMALL_COMMITS + file_size_limit(1000 * kilobytes))
     assert status == 1 and file in printed and "Traceback" not in printed, printed
     finished = statuses(cases[2]).count("done") if file == "cases.sqlite" else 0
     assert (0 < finished < CASES) == (file == "cases.sqlite")

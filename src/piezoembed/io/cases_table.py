@@ -8,8 +8,7 @@ from pathlib import Path
 
 from piezoembed.errors import InputError
 from piezoembed.io.measurements import Column, DataTable, MeasuredTarget, Row, read_table
-from piezoembed.io.measurements.cells import hertz
-from piezoembed.io.measurements.table import has_frequency_unit
+from piezoembed.io.measurements.cells import HERTZ, hertz
 
 log = logging.getLogger(__name__)
 
@@ -87,7 +86,7 @@ def _measured_columns(table: DataTable, names: int) -> dict[int, dict[str, int]]
 def _pass_over(table: DataTable, index: int) -> None:
     """A misspelt heading must not leave a mode alone unnoticed; a date or a remark may stay."""
     column = table.columns[index]
-    if has_frequency_unit(column) or re.match(r"mode_?\d", column.key):
+    if column.unit.casefold() in HERTZ or re.match(r"mode_?\d", column.key):
         raise table.error(
             table.header_row,
             f"column {column.title!r:.60} names no target. Head it like {_EXAMPLE}, with modes "

@@ -82,6 +82,7 @@ def call_on(executor: Executor, function: Callable[..., Any], *arguments: Any) -
 def _call_in_process(ticket: str, share: Share | None, call: bytes) -> Reply:
     share = Share.of_dask_thread() or share
     environment = dict(os.environ, PYTHONPATH=os.pathsep.join(filter(None, sys.path)))
+    environment.update(share.environment() if share else {})
     with (
         tempfile.TemporaryFile() as messages,
         subprocess.Popen(
@@ -89,7 +90,7 @@ def _call_in_process(ticket: str, share: Share | None, call: bytes) -> Reply:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=messages,
-            env=environment | (share.environment() if share else {}),
+            env=environment,
             bufsize=0,
         ) as process,
     ):
