@@ -7,6 +7,7 @@ import pytest
 from hypothesis import settings
 
 from piezoembed.cli.main import main
+from piezoembed.linalg import cholmod, pardiso
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -52,3 +53,14 @@ def pytest_runtest_makereport(item):
     if required and report.skipped and "PIEZOEMBED_SAMPLES" not in str(report.longrepr):
         report.outcome = "failed"
     return report
+
+
+@pytest.fixture(
+    params=["pardiso", "superlu", pytest.param("cholmod", marks=pytest.mark.external)],
+)
+def backend(request):
+    """Each direct backend that is installed."""
+    libraries = {"pardiso": pardiso.library, "cholmod": cholmod.library}
+    if request.param in libraries and not libraries[request.param]():
+        pytest.skip(f"{request.param} is not installed")
+    return request.param

@@ -19,15 +19,15 @@ from piezoembed.errors import SolveError
 _TOLERANCE = 1e-12
 _MAX_RESTARTS = 300
 _TINY = 40
-"""Up to this many rows with mass, the Krylov subspace would be the whole space."""
+"""Up to this rank of M, the Krylov subspace would be the whole space."""
 
 
 def lanczos(operator: ShiftInvert, count: int, known: Floats) -> Floats:
     """A basis of the `count` modes nearest the shift, other than the M-orthonormal `known`."""
     reduced = _Reduced(operator, known)
     subspace = _subspace_size(count)
-    if reduced.size - known.shape[1] <= max(subspace, _TINY):
-        return _all_modes(reduced)
+    if (root := _mass_root(reduced, max(subspace, _TINY) + known.shape[1])) is not None:
+        return _all_modes(reduced, root, known.shape[1])
     mass, inverse = reduced.wrap(reduced.mass), reduced.wrap(reduced.inverse)
     try:
         # With a shift, eigsh never applies its first argument.
@@ -35,8 +35,6 @@ def lanczos(operator: ShiftInvert, count: int, known: Floats) -> Floats:
             mass, count, mass, sigma=0.0, OPinv=inverse, **reduced.options(eigsh, subspace)
         )
     except ArpackError as error:
-        if reduced.size <= 10 * subspace:  # M has too low a rank for the subspace
-            return _all_modes(reduced)
         raise _failure(error) from None
     return reduced.recover(reduced.mass(vectors))
 
@@ -115,13 +113,23 @@ def _subspace_size(count: int) -> int:
     return max(2 * count + 1, 20)
 
 
-def _all_modes(reduced: _Reduced) -> Floats:
-    """Every finite mode of a model that is no larger than the subspace asked for."""
-    masses, directions = la.eigh(reduced.mass(np.eye(reduced.size)))
+def _mass_root(reduced: _Reduced, limit: int) -> Floats | None:
+    """L with M = L Lᵀ, if the rank of M is no more than `limit`."""
+    if reduced.size <= limit:
+        probes = np.eye(reduced.size)
+    else:
+        probes = np.random.default_rng(0).standard_normal((reduced.size, limit + 1))
+    momenta = reduced.mass(probes)
+    masses, directions = la.eigh(probes.T @ momenta)
     heavy = masses > 1e-13 * masses[-1]
-    root = directions[:, heavy] * np.sqrt(masses[heavy])
+    return momenta @ directions[:, heavy] / np.sqrt(masses[heavy]) if heavy.sum() <= limit else None
+
+
+def _all_modes(reduced: _Reduced, root: Floats, known: int) -> Floats:
+    """Every other finite mode of a model that has no more than the subspace would hold."""
     flexibilities, vectors = la.eigh(root.T @ reduced.inverse(root))
-    finite = np.abs(flexibilities) > 1e-15 * np.abs(flexibilities).max()
+    sizes = np.abs(flexibilities)
+    finite = (sizes > 1e-15 * sizes.max()) & (np.argsort(np.argsort(sizes)) >= known)
     return reduced.recover(root @ vectors[:, finite])
 
 

@@ -68,7 +68,7 @@ class _Search:
     ) -> None:
         theta, gamma = self.best = start
         self._subspace, self._terms, self._keep_definite = subspace, terms, keep_definite
-        self._omega = real_eigenvalues(targets)
+        self._theta, self._omega = theta, real_eigenvalues(targets)
         self._psi: Floats = np.asarray(np.linalg.inv(theta))
         self._count = count = len(targets)
         pairs = np.array(conjugate_pairs(targets), dtype=int).reshape(-1, 2)
@@ -105,7 +105,7 @@ class _Search:
         psi = (np.eye(count) + point[count:].reshape(count, count) * self._turn_units) @ self._psi
         value, smooth, by_psi, by_gamma = self._evaluate(psi, gamma, power)
         if value < self._least and np.linalg.slogdet(psi)[0]:
-            theta = np.asarray(np.linalg.inv(psi), dtype=np.float64)
+            theta = np.asarray(np.linalg.inv(psi)) if point[count:].any() else self._theta
             if self._subspace.condition(theta, gamma) <= self._max_condition:
                 self._least, self._point, self.best = value, point, (theta, gamma)
         by_entries = np.diag(by_gamma).copy()

@@ -7,6 +7,8 @@ from scipy.sparse.csgraph import breadth_first_order
 from piezoembed.arrays import Ints, Sparse
 
 _LEAF = 200
+_FLATTER = 0.75
+"""METIS finds flatter cuts. With this, plates and blocks come out at 0.65 to 1.6 of its fill."""
 
 
 def estimated_fill(matrix: Sparse) -> int:
@@ -27,7 +29,7 @@ def estimated_fill(matrix: Sparse) -> int:
         border = np.setdiff1d(_touched(matrix, order), order)
         entries += copies * len(cut) * (len(cut) / 2 + ordinary[border].sum())
         part, copies = far, copies * (len(order) - len(cut)) / len(far)
-    return int(entries + copies * len(part) * len(_touched(matrix, part)) / 2)
+    return int(_FLATTER * (entries + copies * len(part) * len(_touched(matrix, part)) / 2))
 
 
 def _touched(matrix: Sparse, rows: Ints) -> Ints:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from piezoembed.arrays import Bools, Sparse
+from piezoembed.arrays import Bools, Floats, Sparse
 from piezoembed.errors import InputError
 from piezoembed.linalg.scaling import asymmetry
 from piezoembed.model.dofs import Component, DofMap
@@ -91,5 +91,14 @@ def _could_be_potentials(stiffness: Sparse, mass: Sparse, dofs: DofMap) -> bool:
     given = mass.shape[0]
     if (dofs.components[given:] == Component.POTENTIAL).all():
         return True
-    # An abstract system has no sign to go by; a structure has a positive diagonal.
-    return bool((stiffness.diagonal()[:given] < 0).any() or (mass.diagonal() < 0).any())
+    return is_abstract(mass.diagonal(), stiffness.diagonal()[:given])
+
+
+def is_abstract(masses: Floats, springs: Floats) -> bool:
+    """Whether these diagonals of Mu and Ku are no structure's, so that signs say nothing.
+
+    Negative springs that are many orders smaller than the rest are a structure's potentials.
+    """
+    negative, positive = -springs[springs < 0], springs[springs > 0]
+    comparable = negative.max(initial=0.0) > 1e-4 * positive.max(initial=0.0)
+    return bool((masses < 0).any() or comparable)

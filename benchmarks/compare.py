@@ -1,0 +1,263 @@
+"""Time piezoembed and its peers in turn, on the same matrices and cores, each in its own process.
+
+    python benchmarks/compare.py [--only PART ...] [--repeats 3] [-o benchmarks/results]
+
+It checks that all agree on the frequencies, and writes results.md and scaling.png. All parts take
+about 45 minutes and 14 GB. SLEPc is Debian's python3-slepc4py-real, under the system Python.
+"""
+
+import argparse
+import json
+import math
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+from statistics import median
+
+HERE = Path(__file__).parent
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+STAGES = [
+    "reading", "assembly", "ordering", "factorization", "eigensolve", "residuals",
+    "electrode response", "mode count", "embedding", "certificate", "report", "saving",
+]  # fmt: skip
+
+
+def process(command, **environment):
+    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(f"{' '.join(map(str, command))} failed:\n{done.stderr[-2000:]}")
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def task(name, **arguments):
+    return process([sys.executable, HERE / "workers/tasks.py", name, json.dumps(arguments)])
+
+
+def slepc(matrices, ordering, ranks):
+    environment = {
+        "OPENBLAS_NUM_THREADS": str(CORES // ranks),
+        "OMPI_ALLOW_RUN_AS_ROOT": "1",
+        "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    }
+    if "avx512f" in Path("/proc/cpuinfo").read_text():  # which an older OpenBLAS may not detect
+        environment["OPENBLAS_CORETYPE"] = "SkylakeX"
+    for name in ("petsc", "slepc"):
+        for folder in Path(f"/usr/lib/{name}dir").glob("*/*-real"):
+            environment[f"{name.upper()}_DIR"] = str(folder)
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    worker = ["/usr/bin/python3", HERE / "workers/slepc_peer.py", matrices, "20", ordering]
+    return process([*launcher, *worker], **environment)
+
+
+class Benchmark:
+    def __init__(self, repeats, scratch, output):
+        self.repeats, self.scratch, self.output = repeats, scratch, output
+        self.lines, self.missed = [], []
+
+    def say(self, *cells):
+        self.lines.append(cells[0] if len(cells) == 1 else f"| {' | '.join(cells)} |")
+        print(self.lines[-1], flush=True)
+
+    def heading(self, title, *columns):
+        self.say(f"\n## {title}\n")
+        self.say(*columns)
+        self.say(*["---"] * len(columns))
+
+    def judge(self, what, value, most=math.inf, least=0):
+        met = least <= value <= most
+        target = f"at least {least}" if least else f"at most {most}"
+        self.say(f"\n{what}: {value:.3g} (target: {target}{'' if met else '; MISSED'})")
+        self.missed += [] if met else [what]
+
+    def race(self, title, routes, agreement=1e-8, repeats=None):
+        """Run the routes in turn, and return each one's medians. Ratios are to the first."""
+        runs = [[route() for route in routes.values()] for _ in range(repeats or self.repeats)]
+        self.heading(title, "route", "seconds", "range", "ratio", "peak GB", "differs in Hz by")
+        medians = []
+        for name, figures in zip(routes, zip(*runs, strict=True), strict=True):
+            medians.append(middle := _medians(figures))
+            pairs = zip(middle["hz"], medians[0]["hz"], strict=True)
+            difference = max(abs(own / first - 1) for own, first in pairs)
+            if difference > agreement:
+                sys.exit(f"{name} disagrees with the first route by {difference:.1e}")
+            times = [one["seconds"] for one in figures]
+            self.say(
+                name,
+                f"{middle['seconds']:.3g}",
+                f"{min(times):.3g} to {max(times):.3g}",
+                f"{middle['seconds'] / medians[0]['seconds']:.3g}",
+                f"{middle['peak'] / 1e9:.2f}",
+                f"{difference:.0e}",
+            )
+        return medians
+
+    def against_slepc(self, model):
+        matrices = str(self.scratch / "matrices.npz")
+        task("scaled_matrices", model=model, path=matrices)
+        settings = [(order, ranks) for order in ("pord", "scotch") for ranks in {1, CORES}]
+        order, ranks = min(settings, key=lambda one: slepc(matrices, *one)["seconds"])
+        ours = partial(task, "modes", model=model, check_complete=False)
+        routes = {
+            f"SLEPc with MUMPS ({order}, {ranks} ranks)": partial(slepc, matrices, order, ranks),
+            "piezoembed": ours,
+            "piezoembed, with the count": partial(ours, check_complete=True),
+            "piezoembed, ARPACK driver": partial(ours, driver="arpack"),
+        }
+        peer, *results = self.race(f"20 modes of {model}", routes)
+        errors = (f"{results[place]['error']:.0e}" for place in (0, 2))
+        self.say("\nBackward errors: {} by Lanczos, {} by ARPACK".format(*errors))
+        self.say(f"\nStages with the count: {_stages(results[1])}")
+        return [result["seconds"] / peer["seconds"] for result in results]
+
+    def plate(self):
+        ratios = self.against_slepc("plate-105k")
+        self.judge("time against SLEPc", ratios[0], most=0.6)
+        self.judge("time with the count against SLEPc", ratios[1], most=1.0)
+
+    def shapes(self):
+        self.against_slepc("block-59k")
+        self.against_slepc("part-86k")
+
+    def eigsh(self):
+        routes = {
+            "piezoembed": partial(task, "modes", model="plate-33k", check_complete=False),
+            "eigsh(K, 20, M, sigma=0)": partial(task, "plain_eigsh", model="plate-33k"),
+        }
+        # Without scaling, eigsh loses digits of the first mode.
+        ours, peer = self.race("20 modes of plate-33k", routes, agreement=1e-5)
+        self.judge("speed against eigsh", peer["seconds"] / ours["seconds"], least=10)
+
+    def without_mkl(self):
+        routes = {
+            backend: partial(
+                task, "modes", model="plate-105k", backend=backend, check_complete=False
+            )
+            for backend in ("superlu", "cholmod", "amg")
+        }
+        superlu, cholmod, _ = self.race("20 modes of plate-105k without MKL", routes, repeats=1)
+        self.judge(
+            "CHOLMOD's speed against SuperLU", superlu["seconds"] / cholmod["seconds"], least=3
+        )
+
+    def assembly(self):
+        command = [sys.executable, HERE / "assembly.py", "--repeats", str(self.repeats)]
+        done = subprocess.run(command, stdout=subprocess.PIPE, text=True)
+        self.say(f"\n## Assembly\n\n```\n{done.stdout}```")
+        self.missed += ["assembly"] if done.returncode else []
+
+    def update(self):
+        routes = {
+            "embed and certify": partial(task, "update", model="plate-3k"),
+            "the paper's n × n formulas": partial(task, "dense_update", model="plate-3k"),
+        }
+        self.race("Moving 20 modes of plate-3k", routes)
+        large = _medians([task("update", model="plate-105k") for _ in range(self.repeats)])
+        share = large["seconds"] / large["eigensolve"]
+        self.judge("embed and certify on plate-105k, against its eigensolve", share, most=0.2)
+
+    def run(self, models=("plate-105k",)):
+        results = []
+        for model in models:
+            folder = str(self.scratch / model)
+            task("plate_job", model=model, folder=folder)
+            repeats = self.repeats if model in ("plate-33k", "plate-105k") else 1
+            results.append(_medians([task("run", folder=folder) for _ in range(repeats)]))
+        self.heading(f"Seconds of `run` on {results[0]['backend']}", "stage", *models)
+        for name in (*filter(results[0].__contains__, STAGES), "seconds"):
+            self.say(name.replace("seconds", "all"), *(f"{one[name]:.3g}" for one in results))
+        for name, key in (("peak GB", "peak"), ("saved GB", "file")):
+            self.say(name, *(f"{one[key] / 1e9:.3g}" for one in results))
+        self.say("spillover bound", *(f"{one['bound']:.0e}" for one in results))
+        plate = results[models.index("plate-105k")]
+        self.judge("peak GB on plate-105k", plate["peak"] / 1e9, most=1.5)
+        self.judge("its share of reading and saving", _files(plate) / plate["seconds"], most=0.15)
+        return results
+
+    def scaling(self):
+        results = self.run(("plate-33k", "plate-105k", "plate-335k", "plate-1m"))
+        small, large = results[1], results[3]
+        self.judge("peak GB on plate-1m", large["peak"] / 1e9, most=14)
+        for name, measure in {
+            "assembly": lambda one: one["assembly"],
+            "embedding with certificate": lambda one: one["embedding"] + one["certificate"],
+            "file time": _files,
+            "file size": lambda one: one["file"],
+        }.items():
+            self.judge(f"growth of {name} for 10 × n", measure(large) / measure(small), most=12)
+        _plot(results, self.output / "scaling.png")
+
+    def multigrid(self):
+        routes = {
+            backend: partial(
+                task, "modes", model="block-59k", count=10, backend=backend, check_complete=False
+            )
+            for backend in ("auto", "amg")
+        }
+        self.race("10 modes of block-59k", routes, repeats=1)
+        large = task("update", model="block-1m", count=10, backend="amg")
+        self.say(
+            f"\n10 modes of block-1m ({large['dofs']:,} unknowns) by multigrid: "
+            f"{large['eigensolve']:.0f} s; spillover bound after moving them {large['bound']:.0e}"
+        )
+        self.judge("its peak GB", large["peak"] / 1e9, most=8)
+
+
+PARTS = "plate", "shapes", "eigsh", "without_mkl", "assembly", "update", "scaling", "multigrid"
+
+
+def _medians(runs):
+    return {
+        key: median(run[key] for run in runs)
+        if isinstance(value, float) or key == "peak"
+        else value
+        for key, value in runs[0].items()
+    }
+
+
+def _stages(figures):
+    return ", ".join(f"{name} {figures[name]:.2f} s" for name in STAGES if name in figures)
+
+
+def _files(figures):
+    return figures["reading"] + figures["saving"]
+
+
+def _plot(results, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    time, memory = figure.subplots(1, 2)
+    sizes = [one["dofs"] for one in results]
+    for name in ("seconds", "eigensolve", "factorization", "assembly", "saving", "certificate"):
+        time.loglog(
+            sizes, [one[name] for one in results], "o-", label=name.replace("seconds", "all")
+        )
+    for name, key in (("peak memory", "peak"), ("saved model", "file")):
+        memory.loglog(sizes, [one[key] / 1e9 for one in results], "o-", label=name)
+    for axes, unit in ((time, "seconds"), (memory, "GB")):
+        axes.set(xlabel="unknowns", ylabel=unit)
+        axes.legend(fontsize="small")
+        axes.grid(alpha=0.3)
+    figure.savefig(path, dpi=100)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--only", nargs="+", choices=[*PARTS, "run"], default=PARTS)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("-o", "--output", type=Path, default=HERE / "results")
+    arguments = parser.parse_args()
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory() as scratch:
+        benchmark = Benchmark(arguments.repeats, Path(scratch), arguments.output)
+        for part in arguments.only:
+            getattr(benchmark, part)()
+            (arguments.output / "results.md").write_text("\n".join(benchmark.lines) + "\n", "utf-8")
+    return 1 if benchmark.missed else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,137 @@
+"""One timed task a process. It prints its figures as one line of JSON.
+
+tasks.py TASK '{"keyword": "arguments"}'
+"""
+
+import json
+import resource
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import eigsh
+
+import piezoembed as pe
+from piezoembed.progress import timed
+
+PLATES = {
+    "plate-3k": (20, 8, 4),
+    "plate-33k": (60, 20, 6),
+    "plate-105k": (100, 30, 8),
+    "plate-335k": (180, 54, 8),
+    "plate-1m": (320, 96, 8),
+}
+OTHERS = {
+    "block-59k": lambda: pe.gallery.block(24),
+    "block-1m": lambda: pe.gallery.block(63),
+    "part-86k": lambda: pe.gallery.patched_part(5),
+}
+
+
+def build(name):
+    return pe.gallery.plate(*PLATES[name]) if name in PLATES else OTHERS[name]()
+
+
+def clocked(function, *arguments, **options):
+    start = time.perf_counter()
+    return function(*arguments, **options), time.perf_counter() - start
+
+
+def modes(model, count=20, **options):
+    model = build(model)
+    with timed() as stages:
+        found, seconds = clocked(pe.solve_modes, model, count, **options)
+    return {"seconds": seconds, "hz": found.hz.tolist(), "error": found.errors.max(), **stages}
+
+
+def plain_eigsh(model):
+    model = build(model)
+    (values, _), seconds = clocked(eigsh, model.sparse_stiffness, 20, model.sparse_mass, sigma=0)
+    return {"seconds": seconds, "hz": (np.sqrt(np.sort(values)) / (2 * np.pi)).tolist()}
+
+
+def scaled_matrices(model, path):
+    """For SLEPc: a unit diagonal in K, and eigenvalues in units of the highest."""
+    model = build(model)
+    scaling = sp.diags_array(abs(model.sparse_stiffness.diagonal()) ** -0.5)
+    stiffness, mass = (
+        scaling @ one @ scaling for one in (model.sparse_stiffness, model.sparse_mass)
+    )
+    unit = 1 / mass.diagonal().max()
+    matrices = {
+        "K": stiffness.tocsr().sorted_indices(),
+        "M": (unit * mass).tocsr().sorted_indices(),
+    }
+    parts = "data", "indices", "indptr"
+    arrays = {f"{name}_{part}": getattr(matrices[name], part) for name in "KM" for part in parts}
+    np.savez(path, unit=unit, **arrays)
+    return {}
+
+
+def update(model, count=20, **options):
+    """Move every mode found by 1%, and certify that."""
+    model = build(model)
+    found, solving = clocked(pe.solve_modes, model, count, check_complete=False, **options)
+    updated, embedding = clocked(pe.embed, model, found, 1.01 * found.hz)
+    certificate, certifying = clocked(pe.certify, updated)
+    assert certificate.passed, certificate.failures
+    return {
+        "seconds": embedding + certifying,
+        "embedding": embedding,
+        "eigensolve": solving,
+        "dofs": model.size,
+        "bound": certificate.spillover_bound,
+        "hz": certificate.after_hz.tolist(),
+    }
+
+
+def dense_update(model):
+    """The paper's corrected Theorem 2 with n × n inverses, on the scaled matrices."""
+    model = build(model)
+    found, motions = pe.solve_modes(model, 20), np.ix_(model.massive, model.massive)
+    scaling = abs(model.sparse_stiffness.diagonal()) ** -0.5
+    matrices = model.sparse_mass, model.sparse_stiffness
+    mass, stiffness = (one.toarray() * np.outer(scaling, scaling) for one in matrices)
+    shapes, old = found.shapes / scaling[:, None], found.eigenvalues
+
+    def formulas():
+        flexibility = np.linalg.inv(stiffness) + shapes * (1 / (1.01**2 * old) - 1 / old) @ shapes.T
+        return np.linalg.inv(np.linalg.inv(mass[motions])), np.linalg.inv(flexibility)
+
+    (_, new_stiffness), seconds = clocked(formulas)
+    values = np.einsum("ij,ij->j", shapes, new_stiffness @ shapes)
+    return {"seconds": seconds, "hz": (np.sqrt(values) / (2 * np.pi)).tolist()}
+
+
+def plate_job(model, folder):
+    """A job that finds 20 modes and moves the first ten to those of a coarser plate."""
+    nx, ny, nz = PLATES[model]
+    job = pe.gallery.write_plate(folder, nx, ny, nz)
+    coarse = pe.gallery.plate(20, 6, 2)
+    guesses = pe.solve_modes(coarse, 10).hz * (nz / 2) * (20 / nx) ** 2
+    targets = (f"\n[[target]]\nmode = {i}\nhz = {hz:.4g}\n" for i, hz in enumerate(guesses, 1))
+    job.write_text(job.read_text() + "\n[solve]\nmodes = 20\n" + "".join(targets))
+    return {}
+
+
+def run(folder):
+    output = Path(folder) / "out"
+    result, seconds = clocked(pe.run_job, Path(folder) / "job.toml", output)
+    assert result.modes.complete
+    return {
+        "seconds": seconds,
+        "dofs": result.model.size,
+        "backend": result.modes.backend,
+        "hz": result.modes.hz.tolist(),
+        "bound": result.certificate.spillover_bound,
+        "file": (output / "model.h5").stat().st_size,
+        **result.seconds,
+    }
+
+
+if __name__ == "__main__":
+    figures = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(json.dumps(figures | {"peak": peak * (1 if sys.platform == "darwin" else 1024)}))

@@ -1,0 +1,105 @@
+import os
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from oracles import dense
+from small_models import plate
+
+import piezoembed as pe
+from piezoembed.io import saved
+
+VERSION_1 = Path(__file__).parents[1] / "data" / "model-v1.h5"
+
+
+@pytest.fixture
+def updated():
+    model = plate().with_electrodes(top="grounded")
+    return pe.embed(model, pe.solve_modes(model, 2), hz=[19e3, 25e3], gamma=[1.1, 0.9])
+
+
+def assert_same(first, second):
+    assert first.fingerprint == second.fingerprint and first.states == second.states
+    assert pe.certify(first).to_dict() == pe.certify(second).to_dict()
+
+
+def test_a_saved_model_comes_back_whole(updated, tmp_path):
+    pe.save(updated, tmp_path / "any name")
+    loaded = pe.load(tmp_path / "any name")
+    assert_same(loaded, updated)
+    assert_array_equal(
+        *(dense(one.with_electrodes(top="floating"))[1] for one in (loaded, updated))
+    )
+    assert_array_equal(*(one.nodal_values(one.update.shapes) for one in (loaded, updated)))
+    assert_array_equal(loaded.dofs.nodes, updated.dofs.nodes)
+
+
+def test_a_model_with_complex_targets_and_no_mesh(tmp_path):
+    model, modes = pe.gallery.paper_system()
+    updated = pe.embed(model, modes[:6], eigenvalues=pe.gallery.PAPER_TARGETS[2])
+    pe.save(updated, tmp_path / "model.h5")
+    assert_same(pe.load(tmp_path / "model.h5"), updated)
+
+
+def test_format_version_1_opens():
+    model = pe.load(VERSION_1)
+    assert model.states == {"bottom": "grounded", "top": "grounded"}
+    assert_allclose(pe.solve_modes(model, 1).hz, 70e3, rtol=1e-10)
+    assert pe.certify(model).passed and pe.verify(model).passed
+    assert model.geometry.unit == "mm" and len(model.update.steps) == 2
+
+
+def test_damage_anywhere_is_refused_or_harmless(updated, tmp_path):
+    path = tmp_path / "model.h5"
+    pe.save(updated, path)
+    whole, refused = path.read_bytes(), 0
+    places = np.random.default_rng(0).integers(0, len(whole), 40)
+    for place in [*places, *range(0, 6000, 97)]:
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 0x41]) + whole[place + 1 :])
+        try:
+            assert_same(pe.load(path), updated)
+        except pe.InputError:
+            refused += 1
+    assert refused > 40
+
+
+@pytest.mark.parametrize("fraction", [0.0, 0.001, 0.5, 0.999])
+def test_a_cut_off_file_gets_exit_2(updated, tmp_path, cli, fraction):
+    path = tmp_path / "model.h5"
+    pe.save(updated, path)
+    os.truncate(path, int(fraction * path.stat().st_size))
+    result = cli("verify", path)
+    assert result.status == 2 and "damaged or cut off" in result.err
+
+
+def test_edited_newer_and_foreign_files_are_named(updated, tmp_path):
+    path = tmp_path / "model.h5"
+    pe.save(updated, path)
+    with h5py.File(path, "r+") as file:
+        file["update/basis"][3, 0] += 1e-9
+    with pytest.raises(pe.InputError, match="checksum of update/basis"):
+        pe.load(path)
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = 2
+    with pytest.raises(pe.InputError, match="upgrade"):
+        pe.load(path)
+    h5py.File(path, "w").close()
+    with pytest.raises(pe.InputError, match="not a piezoembed model"):
+        pe.load(path)
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt(), OSError(28, "full")])
+def test_an_interrupted_save_leaves_the_old_file(updated, tmp_path, monkeypatch, error):
+    pe.save(updated, tmp_path / "model.h5")
+
+    def fail(model, path):
+        path.write_bytes(b"half")
+        raise error
+
+    monkeypatch.setattr(saved, "write_model", fail)
+    with pytest.raises((KeyboardInterrupt, pe.PiezoEmbedError)):
+        pe.save(plate(), tmp_path / "model.h5")
+    assert [path.name for path in tmp_path.iterdir()] == ["model.h5"]
+    assert_same(pe.load(tmp_path / "model.h5"), updated)
