@@ -1,5 +1,6 @@
 """Dof maps, blocks, supports and electrodes, through a job file."""
 
+import gzip
 import tomllib
 
 import numpy as np
@@ -194,6 +195,15 @@ def test_our_dof_map_with_border_rows_after_the_electrode(core, rod, tmp_path, c
 def test_wrong_dof_maps(table, message, rod, tmp_path):
     with pytest.raises(InputError, match=rf"^\S*map: .*{message}"):
         load_matrices(*market(tmp_path, *rod), saved(tmp_path / "map", table))
+
+
+def test_our_dof_map_as_pandas_saves_it(tmp_path):
+    files = market(tmp_path, np.diag([1.0, 0.0]), np.array([[2.0, 1.0], [1.0, -3.0]]))
+    table = ",Node,Electrode,Row,Component\n0,12.0,,1,z\n1,,top,2,potential\n"
+    dofs = load_matrices(
+        *files, saved(tmp_path / "dofs.csv.gz", gzip.compress(table.encode()))
+    ).dofs
+    assert (dofs.row(12, "z"), dofs.electrodes) == (0, ("top",))
 
 
 def test_ansys_node_vector(rod, tmp_path):

@@ -47,6 +47,7 @@ Z = 1 / Y
         ("! 4294A\nBEGIN\nphase (°),Z (MOhm),MHz", (np.angle(Z, deg=True), abs(Z) / 1e6, HZ / 1e6)),
         ("hz,Z (dB),phase", (HZ, 20 * np.log10(abs(Z)), np.angle(Z, deg=True))),
         ("hz,|Y| (mS),phase (rad)", (HZ, 1e3 * abs(Y), np.angle(Y))),
+        ("F (HZ),G (MS),B (US)", (HZ, 1e3 * Y.real, 1e6 * Y.imag)),
         ("hz,|Y|,theta_z", (HZ, abs(Y), np.angle(Z, deg=True))),
         ("FREQ_HZ,R_OHM,X_OHM", (HZ, Z.real, Z.imag)),
         ("hz,Re(Z),Im(Z)", (HZ[::-1], Z.real[::-1], Z.imag[::-1])),

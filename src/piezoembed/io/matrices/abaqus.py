@@ -49,7 +49,7 @@ class _Matrix:
 
 def recognises(text: str) -> bool:
     lines = (line.strip() for line in text.split("\n"))
-    first = next((line for line in lines if line and not line.startswith("**")), "")[:200]
+    first = next((line for line in lines if line and not line.startswith(("**", "#"))), "")[:200]
     return bool(_LINE.fullmatch(first)) or _is_matrix_input(first)
 
 

@@ -21,7 +21,8 @@ from piezoembed.model import Component, DofMap
 
 _MAX_CSV_BYTES = 2**30
 _SIDE_SUFFIXES = (".dof", ".mapping")
-_CSV_HEADER = re.compile(r'^[" ]*row[" ]*([,;\t])[" ]*node[" ]*\1[" ]*component', re.I | re.M)
+_CSV_COLUMNS = ("row", "node", "component", "electrode")
+_CSV_HEADER = re.compile(r"^(?=.*\brow\b)(?=.*\bnode\b)(?=.*\bcomponent\b).*?([,;\t])", re.I | re.M)
 _CALCULIX_LINE = re.compile(r"\s*(\d{1,18})\.(\d{1,2})\s*")
 _NODE_LAYOUTS = {1: (0,), 2: (1, 2), 3: (1, 2, 3), 4: (1, 2, 3, 9), 6: (1, 2, 3, 4, 5, 6)}
 
@@ -84,7 +85,7 @@ def read_dof_map(path: Path, size: int) -> tuple[RowNames, str]:
         first = head.lstrip().partition("\n")[0]
         if _CSV_HEADER.search(head):
             with opened(path, text=False) as file:
-                return _read_csv(file, path), "dofs.csv"
+                return _read_csv(file, path), "CSV"
         with opened(path, text=True) as file:
             if market.recognises(head):
                 return _read_node_order(file, size)
@@ -155,18 +156,22 @@ def _read_csv(file: IO[bytes], path: Path) -> RowNames:
     text = decode_text(file.read(), path)
     if not (header := _CSV_HEADER.search(text)):
         raise InputError("expected the header row,node,component,electrode")
-    rest = io.StringIO(text[header.start() :])
-    reader = csv.reader(rest, delimiter=header[1], skipinitialspace=True)
+    reader = csv.reader(
+        io.StringIO(text[header.start() :]), delimiter=header[1], skipinitialspace=True
+    )
     table, electrodes = [], []
     try:
-        next(reader)
+        titles = [title.strip().lower() for title in next(reader)]
         for cells in reader:
-            row, node, component, electrode = (cell.strip() for cell in [*cells, *[""] * 4][:4])
+            named = dict(zip(titles, cells, strict=False))
+            row, node, component, electrode = (named.get(key, "").strip() for key in _CSV_COLUMNS)
             if row or node or component or electrode:
                 number = Component.parse(component)
                 if electrode and number != Component.POTENTIAL:
                     raise InputError(f"the component of electrode {electrode!r} must be potential")
-                table.append((whole_number(row), whole_number(node or "0"), number))
+                # pandas writes 12.0 in a column that has empty cells
+                labels = (whole_number(word.removesuffix(".0")) for word in (row, node or "0"))
+                table.append((*labels, number))
                 electrodes.append(electrode)
     except (InputError, csv.Error) as error:
         line = text.count("\n", 0, header.start()) + reader.line_num

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -146,9 +147,10 @@ class MatrixFile:
 def is_matrix_file(path: str | os.PathLike[str]) -> bool:
     """Whether a file begins as one of the matrix formats does, whatever its extension."""
     try:
-        with blaming(Path(path)):
-            return _recognise(read_head(Path(path))) is not None
-    except InputError:
+        return _recognise(read_head(Path(path))) is not None
+    except (EOFError, zlib.error):  # damaged gzip data, which reading the file will report
+        return True
+    except OSError:
         return False
 
 

@@ -151,6 +151,7 @@ def _scaled(numbers: Floats, unit: str, impedance: bool, magnitude: bool) -> Flo
         raise InputError("a magnitude is negative; if it is in decibels, add (dB) to its heading")
     for base in ("", "ohms", "ohm", "ω") if impedance else ("", "siemens", "s"):
         prefix = unit[: len(unit) - len(base)]
+        prefix = prefix if impedance else prefix.casefold()  # MS is never megasiemens
         if unit.casefold().endswith(base) and prefix in _PREFIXES and (base or not unit):
             return numbers * _PREFIXES[prefix]
     raise InputError(f"{unit!r} is no unit of {'impedance' if impedance else 'admittance'}")

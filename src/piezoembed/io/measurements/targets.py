@@ -28,6 +28,7 @@ _KEYS = {
     "k_eff": ("keff",),
     "electrode": ("electrode",),
 }
+_SWEEP_ROWS = 100
 _EMPTY = ("", "-", "–", "—", "n/a", "na", "#n/a")
 
 
@@ -46,6 +47,13 @@ def targets_in(table: DataTable) -> list[MeasuredTarget]:
             log.warning("%s: no measured frequency; the row is left out", table.place(row))
     if not targets:
         raise table.error(table.header_row, "there are no frequencies below this header")
+    if len(targets) > _SWEEP_ROWS and columns.keys() == {"hz"} and len(table.columns) > 1:
+        raise table.error(
+            table.header_row,
+            f"{len(targets)} frequencies with no modes look like a sweep, but the header shows "
+            "none of |Z| and phase, |Y| and phase, R and X, or G and B. Head the columns so, "
+            "or add an empty column 'mode' if these are targets",
+        )
     return targets
 
 
