@@ -8,6 +8,7 @@ supported, wired M and K. The plate's nodes are moved at random, so that no two 
 
 import argparse
 import multiprocessing
+import os
 import resource
 import sys
 import time
@@ -75,27 +76,29 @@ def scikit_fem(mesh):
 
 
 def measure(route, cells):
-    """Seconds, peak GB, and sums that do not depend on the order of the rows."""
+    """Seconds, those of them in the kernel, peak GB, and sums that do not depend on the order of the rows."""
     mesh = jittered(plate_mesh(*cells), 0.1)
-    start = time.perf_counter()
+    start, kernel = time.perf_counter(), os.times().system
     mass, stiffness = route(mesh)
-    seconds = time.perf_counter() - start
+    seconds, kernel = time.perf_counter() - start, os.times().system - kernel
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     diagonal = stiffness.diagonal()
     scaling = np.abs(diagonal) ** -0.5
     sums = [len(diagonal), mass.sum(), diagonal.sum(), diagonal[diagonal < 0].sum()]
     sums.append(np.linalg.norm(scaling * (stiffness @ scaling)))
-    return seconds, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024), sums
+    return seconds, kernel, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024), sums
 
 
-def report(route, cells, repeats):
-    runs = []
-    for _ in range(repeats):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            runs.append(pool.submit(measure, route, cells).result())
-    seconds, peak = np.median([run[:2] for run in runs], axis=0)
-    sums = runs[0][2]
-    print(f"{route.__name__:<11}{sums[0]:>10,} unknowns {seconds:7.2f} s {peak:6.2f} GB")
+def in_own_process(route, cells):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(measure, route, cells).result()
+
+
+def report(name, runs):
+    seconds, kernel, peak = np.median([run[:3] for run in runs], axis=0)
+    sums = runs[0][3]
+    times = f"{seconds:6.2f} s ({kernel:.2f} s in the kernel)"
+    print(f"{name:<11}{sums[0]:>10,} unknowns {times} {peak:5.2f} GB")
     return seconds, sums
 
 
@@ -104,15 +107,21 @@ def main():
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--only", choices=["peer", "scaling"])
     arguments = parser.parse_args()
-    seconds, sums = report(ours, SMALL, arguments.repeats)
-    met = True
-    if arguments.only != "scaling":
-        peer_seconds, peer_sums = report(scikit_fem, SMALL, arguments.repeats)
-        np.testing.assert_allclose(sums, peer_sums, rtol=1e-9)
-        print(f"{peer_seconds / seconds:.1f} times as fast as scikit-fem (target: at least 8)")
-        met &= peer_seconds >= 8 * seconds
-    if arguments.only != "peer":
-        growth = report(ours, LARGE, arguments.repeats)[0] / seconds
+    cases = {"ours": (ours, SMALL), "scikit-fem": (scikit_fem, SMALL), "ours, large": (ours, LARGE)}
+    cases.pop({"peer": "ours, large", "scaling": "scikit-fem"}.get(arguments.only), None)
+    runs = {name: [] for name in cases}
+    for _ in range(arguments.repeats):  # in turn, so that a drift of the machine hits all alike
+        for name, case in cases.items():
+            runs[name].append(in_own_process(*case))
+    results = {name: report(name, runs[name]) for name in cases}
+    (seconds, sums), met = results["ours"], True
+    if "scikit-fem" in results:
+        np.testing.assert_allclose(sums, results["scikit-fem"][1], rtol=1e-9)
+        speedup = results["scikit-fem"][0] / seconds
+        print(f"{speedup:.1f} times as fast as scikit-fem (target: at least 8)")
+        met &= speedup >= 8
+    if "ours, large" in results:
+        growth = results["ours, large"][0] / seconds
         print(f"ten times the unknowns take {growth:.1f} times as long (target: at most 12)")
         met &= growth <= 12
     return 0 if met else 1

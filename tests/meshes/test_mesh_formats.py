@@ -147,6 +147,13 @@ def test_mesh_that_meshio_read_assembles_with_its_names(version, tmp_path):
     np.testing.assert_allclose(clamped_hz(read_mesh(tmp_path / "b.msh")), clamped_hz(mesh))
 
 
+def test_vtk_title_in_a_legacy_code_page(tmp_path):
+    (tmp_path / "m.vtk").write_text(
+        (DATA / "block.vtk").read_text().replace("Gmsh", "Gerät"), "cp1252"
+    )
+    assert describe_mesh(tmp_path / "m.vtk") == describe_mesh(DATA / "block.vtk")
+
+
 def test_cells_that_meshio_would_skip_are_refused(tmp_path):
     text = (DATA / "block.vtk").read_text()
     (tmp_path / "m.vtk").write_text(text.replace("\n25\n", "\n11\n"))
@@ -239,6 +246,7 @@ def test_nastran_fields_systems_and_includes(tmp_path, caplog):
     ("text", "cause"),
     [
         ("BEGIN BULK\nGRID,1,4,0.,0.,0.\nENDDATA", "line 2: GRID uses coordinate system 4"),
+        ("", "the file is empty"),
         ("GRID,1,,0.,x,0.", "line 1: GRID has 'X' where a number belongs"),
         ("GRID,1,1\nCORD2R,1,1", "loop of coordinate systems"),
         ("GRID,1\nCTETRA,1,1,1,2,3,4", "cell 1 uses node 2, which is missing"),

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from threadpoolctl import threadpool_limits
 
 from piezoembed.arrays import Sparse
-from piezoembed.fem import quality, scatter
+from piezoembed.fem import quality, reduction, scatter
 from piezoembed.fem.analysis import ANALYSES
 from piezoembed.fem.conditions import Conditions
 from piezoembed.fem.constraints import Unknowns
@@ -108,8 +108,8 @@ def _model(
 ) -> Model:
     """K is built for the given states at once, as changing them would copy it."""
     floating = tuple(name for name, state in states.items() if state == "floating")
-    mass = scatter.reduced_mass(nodal, unknowns, mesh.dimension)
-    stiffness, rows = scatter.reduced_stiffness(nodal, unknowns, np.isin(list(states), floating))
+    mass = reduction.reduced_mass(nodal, unknowns)
+    stiffness, rows = reduction.reduced_stiffness(nodal, unknowns, np.isin(list(states), floating))
     geometry = _geometry(mesh, unknowns, float(nodal.mass.data.sum()), unit)
     dofs = _dof_map(mesh, unknowns).with_electrodes(floating)
     model = Model(mass, stiffness, dofs, geometry=geometry, notes=notes, copy=False)

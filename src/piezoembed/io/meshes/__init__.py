@@ -48,7 +48,9 @@ def read_mesh(path: str | PathLike[str]) -> Mesh:
     """Read Gmsh, VTU, VTK, XDMF, MED, Exodus, Nastran bulk data, or the mesh of a deck."""
     path = Path(path)
     try:
-        path.open("rb").close()
+        with path.open("rb") as file:
+            if not file.read(1):
+                raise InputError(f"{path}: the file is empty")
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     if (name := _format_of(path)) is None:

@@ -8,14 +8,18 @@ from tempfile import TemporaryDirectory
 from piezoembed.errors import InputError
 from piezoembed.fem.from_meshio import as_mesh
 from piezoembed.fem.mesh import Mesh
-from piezoembed.io.decks.files import needs_recoding, read_long_text
+from piezoembed.io.decks.files import head_of, needs_recoding, read_long_text
 
 
 def read_legacy(path: Path) -> Mesh:
-    if not needs_recoding(path):
+    """meshio takes UTF-8 only, also in the title of the second line."""
+    recoded = needs_recoding(path)
+    if not recoded and "".join(head_of(path).split("\n", 3)[:3]).isascii():
         return read_with_meshio(path, "vtk")
+    data = read_long_text(path).encode() if recoded else path.read_bytes()
+    version, _, rest = data.split(b"\n", 2)
     with TemporaryDirectory() as folder:
-        (plain := Path(folder) / "plain.vtk").write_bytes(read_long_text(path).encode())
+        (plain := Path(folder) / "plain.vtk").write_bytes(version + b"\ntitle\n" + rest)
         return read_with_meshio(plain, "vtk")
 
 
