@@ -2,7 +2,7 @@
 
     python benchmarks/paper_examples.py [--seeds 100]
 
-As in the paper, Θ is a random matrix, and the modes come from a dense eigensolve.
+As in the paper, Θ is a random matrix. The kept modes come from a dense eigensolve.
 """
 
 import argparse
@@ -17,19 +17,19 @@ CHOICES = {"Γ̃ fixed": None, "Γ̃ free": "gamma", "Θ and Γ̃ free": "both"}
 PAPER_RES2 = {(1, None): 3.2196e-16, (1, "gamma"): 1.6653e-16, (2, "gamma"): 4.6628e-16}
 
 
-def dense_modes(model):
-    """The six modes to move, and the other finite ones."""
+def eigenpairs(model):
+    """The six modes to move, in the paper's order, and the other finite ones."""
+    moved = pe.solve_modes(model, 6, check_complete=False)
+    places = abs(moved.eigenvalues - pe.gallery.PAPER_EIGENVALUES[:, None]).argmin(axis=1)
     values, shapes = la.eig(model.sparse_stiffness.toarray(), model.sparse_mass.toarray())
-    order = np.argsort(np.where(np.isfinite(values), abs(values), np.inf))[:100]
-    modes = pe.Modes(values[order], shapes[:, order])
-    moved = abs(modes.eigenvalues - pe.gallery.PAPER_EIGENVALUES[:, None]).argmin(axis=1)
-    return modes[moved], modes[6:]
+    kept = np.argsort(np.where(np.isfinite(values), abs(values), np.inf))[6:100]
+    return moved[places], pe.Modes(values[kept], shapes[:, kept])
 
 
 def figures(seed):
     """Res1.O, Res1.U, Res2.O, Res2.U and Rec.MK, for each example and choice."""
     model, _ = pe.gallery.paper_system(seed)
-    moved, kept = dense_modes(model)
+    moved, kept = eigenpairs(model)
     infinite = np.eye(model.size)[:, model.potentials]
     theta = np.random.default_rng(seed).standard_normal((6, 6))
 

@@ -15,19 +15,34 @@ from piezoembed.embedding import (
 )
 from piezoembed.errors import InputError, PiezoEmbedError, SolveError
 from piezoembed.fem import Electrode, Material, Mesh, Region, Support, Tie, assemble
+from piezoembed.io.exports import export, save_state_space
 from piezoembed.io.matrices import NodeElectrode, NodeSupport, load_matrices
 from piezoembed.io.measurements import pick_resonances, read_curve, read_shapes, read_targets
 from piezoembed.io.meshes import read_mesh
 from piezoembed.io.saved import save
+from piezoembed.linalg.slepc import Slepc
 from piezoembed.model import Component, DofMap, Model, Modes, Sensor
+from piezoembed.response import (
+    FrequencyResponse,
+    StateSpace,
+    admittance,
+    coupling_factors,
+    effective_masses,
+    frequency_response,
+    impedance,
+    state_space,
+)
+from piezoembed.workflow.batch import Batch, Outcome, run_cases, run_jobs
 from piezoembed.workflow.job import load
 from piezoembed.workflow.run import Run, run_job
 
 __all__ = [
+    "Batch",
     "Certificate",
     "Component",
     "DofMap",
     "Electrode",
+    "FrequencyResponse",
     "InputError",
     "Material",
     "Mesh",
@@ -35,20 +50,29 @@ __all__ = [
     "Modes",
     "NodeElectrode",
     "NodeSupport",
+    "Outcome",
     "Pairing",
     "PaperResiduals",
     "PiezoEmbedError",
     "Region",
     "Run",
     "Sensor",
+    "Slepc",
     "SolveError",
+    "StateSpace",
     "Support",
     "Tie",
     "Verification",
+    "admittance",
     "assemble",
     "certify",
+    "coupling_factors",
+    "effective_masses",
     "embed",
+    "export",
+    "frequency_response",
     "gallery",
+    "impedance",
     "load",
     "load_matrices",
     "pair_modes",
@@ -58,8 +82,12 @@ __all__ = [
     "read_mesh",
     "read_shapes",
     "read_targets",
+    "run_cases",
     "run_job",
+    "run_jobs",
     "save",
+    "save_state_space",
     "solve_modes",
+    "state_space",
     "verify",
 ]

@@ -27,7 +27,7 @@ def lanczos(operator: ShiftInvert, count: int, known: Floats) -> Floats:
     reduced = _Reduced(operator, known)
     subspace = _subspace_size(count)
     if (root := _mass_root(reduced, max(subspace, _TINY) + known.shape[1])) is not None:
-        return _all_modes(reduced, root, known.shape[1])
+        return _whole_space(reduced, root, min(count, root.shape[1] - known.shape[1]))
     mass, inverse = reduced.wrap(reduced.mass), reduced.wrap(reduced.inverse)
     try:
         # With a shift, eigsh never applies its first argument.
@@ -41,6 +41,7 @@ def lanczos(operator: ShiftInvert, count: int, known: Floats) -> Floats:
 
 def arnoldi(operator: ShiftInvert, count: int) -> Floats:
     """A real basis of the `count` modes nearest the shift, for an indefinite M."""
+    operator.refine_always()  # indefinite pivots grow, and such eigenvalues are sensitive
     reduced = _Reduced(operator, np.zeros((operator.model.size, 0)))
     subspace = _subspace_size(count)
 
@@ -51,7 +52,8 @@ def arnoldi(operator: ShiftInvert, count: int) -> Floats:
         values, vectors = la.eig(apply(np.eye(reduced.size)))
     else:
         try:
-            values, vectors = eigs(reduced.wrap(apply), count, **reduced.options(eigs, subspace))
+            options = reduced.options(eigs, subspace) | {"tol": 0}
+            values, vectors = eigs(reduced.wrap(apply), count, **options)
         except ArpackError as error:
             raise _failure(error) from None
     finite = np.abs(values) > 1e-14 * np.abs(values).max()
@@ -125,11 +127,12 @@ def _mass_root(reduced: _Reduced, limit: int) -> Floats | None:
     return momenta @ directions[:, heavy] / np.sqrt(masses[heavy]) if heavy.sum() <= limit else None
 
 
-def _all_modes(reduced: _Reduced, root: Floats, known: int) -> Floats:
-    """Every other finite mode of a model that has no more than the subspace would hold."""
+def _whole_space(reduced: _Reduced, root: Floats, count: int) -> Floats:
+    """The modes nearest the shift, for a model with no more than the subspace would hold."""
     flexibilities, vectors = la.eigh(root.T @ reduced.inverse(root))
     sizes = np.abs(flexibilities)
-    finite = (sizes > 1e-15 * sizes.max()) & (np.argsort(np.argsort(sizes)) >= known)
+    nearest = np.argsort(-sizes)[:count]
+    finite = nearest[sizes[nearest] > 1e-15 * sizes.max()]
     return reduced.recover(root @ vectors[:, finite])
 
 

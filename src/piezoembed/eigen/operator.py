@@ -61,6 +61,10 @@ class ShiftInvert:
         """(K − σM)⁻¹ rhs at the present shift, for one column or many."""
         return self._woodbury.solve(rhs.reshape(len(rhs), -1)).reshape(rhs.shape)
 
+    def refine_always(self) -> None:
+        """Refine each solve at the present shift, even if the trial found no need."""
+        self._refinements = max(self._refinements, 1)
+
     def solve_roughly(self, rhs: Floats) -> Floats:
         """Accurate to a few digits at least, which is much cheaper where solves are iterative."""
         if self.blocks is None or self.model.update is not None:

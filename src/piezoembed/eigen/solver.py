@@ -30,7 +30,7 @@ _BASE_SHIFT = -1e-8
 """In units of the pencil's scale: far above rounding, and below most first modes."""
 _ACCURATE, _USABLE = 1e-12, 1e-8
 _MAX_SEARCHES = 20
-_BLOCK = 12
+_BLOCK = 20
 """Right-hand sides solved at once: enough to be efficient, and few enough to take little room."""
 
 

@@ -227,12 +227,16 @@ class _Check:
         miss = float(abs(mode.eigenvalues[0] - expected))
         shape_error = 0.0 if span is None else _outside(self._updated, mode.shapes, span)
         value_holds = miss <= self._tolerance * abs(expected) + 10 * noise
+        if kind == "rigid":  # its eigenvalue is nothing but rounding
+            value_holds = mode.rigid[0]
         comparison = Comparison(
             kind=kind,
             mode=int(mode.indices[0]) + 1 or None,
             expected_hz=0.0 if kind == "rigid" else float(to_hz(expected)),
             found_hz=float(mode.hz[0]),
-            error=0.0 if kind == "rigid" and value_holds else miss / max(abs(expected), noise),
+            error=0.0
+            if kind == "rigid" and value_holds
+            else miss / max(abs(expected), noise, miss),
             shape_error=shape_error,
             passed=bool(value_holds and shape_error <= self._tolerance**0.5),
         )

@@ -11,7 +11,7 @@ from piezoembed import __version__
 from piezoembed.arrays import Numbers, Sparse
 from piezoembed.errors import InputError
 from piezoembed.io.archive import damaged, read_archive, write_archive
-from piezoembed.io.atomic import replacing
+from piezoembed.io.atomic import flush_to_disk, replacing
 from piezoembed.model import DofMap, Electrodes, Geometry, Model, Residuals, Step, Update
 from piezoembed.progress import stage
 
@@ -31,6 +31,7 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
 
 def write_model(model: Model, path: Path) -> None:
     write_archive(path, FORMAT, VERSION, *pack_model(model))
+    flush_to_disk(path)  # now, so that the files of one run are put in place back to back
 
 
 def load_model(path: Path) -> Model:

@@ -26,6 +26,7 @@ from piezoembed.io.matrices.pair import (
 )
 from piezoembed.io.matrices.stored import StoredMatrix
 from piezoembed.model import DofMap, Model
+from piezoembed.model.checks import is_abstract
 from piezoembed.progress import stage
 
 log = logging.getLogger(__name__)
@@ -225,11 +226,7 @@ def _repaired(pair: Pair, remove_fixed: bool, sign: str | None, notice: Notice) 
         pair = repairs.mark_fixed_rows(pair, notice)
     pair = repairs.mark_potentials(repairs.restore_negated_rows(pair, notice))
     if (pair.short & ~pair.names.potentials & (pair.names.nodes != 0)).any():
-        # An abstract system has no sign to go by; a structure has a positive diagonal.
-        if (
-            not (pair.stiffness.diagonal()[~pair.massless] < 0).any()
-            and pair.mass.diagonal().min() >= 0
-        ):
+        if not is_abstract(pair.mass.diagonal(), pair.stiffness.diagonal()[~pair.massless]):
             raise size_mismatch(int(np.count_nonzero(~pair.short)), len(pair.short))
         pair = replace(pair, names=pair.names.with_potentials(pair.short))
     return repairs.restore_dielectric_sign(pair, sign, notice)
