@@ -76,7 +76,7 @@ def scikit_fem(mesh):
 
 
 def measure(route, cells):
-    """Seconds, those of them in the kernel, peak GB, and sums that do not depend on the order of the rows."""
+    """Seconds, those in the kernel, peak GB, and sums that the order of the rows leaves alone."""
     mesh = jittered(plate_mesh(*cells), 0.1)
     start, kernel = time.perf_counter(), os.times().system
     mass, stiffness = route(mesh)

@@ -11,7 +11,7 @@ from piezoembed.fem import elements
 from piezoembed.fem.quadrature import box
 from piezoembed.io.decks import load_deck
 
-# From Abaqus's listing. Its mode 10, at 2877.6 Hz, is an hourglass mode, so 11 stands in its place.
+# From Abaqus's listing, but for its mode 10 at 2877.6 Hz, which moves no mass and has no match.
 PANEL_HZ = [1465.4, 1541.1, 1592.1, 1832.6, 1848.1, 2214.5, 2247.8, 2757.6, 2773.0, 3047.1]
 PANEL_EFFECTIVE_MASS_Y = [56.010, 0, 0, 10.532, 0, 0, 0, 0, 3.4879, 17.606]
 
