@@ -7,7 +7,6 @@ from numpy.typing import ArrayLike
 
 from piezoembed.arrays import Floats, Numbers
 from piezoembed.errors import InputError
-from piezoembed.model import to_eigenvalues
 from piezoembed.response.ports import Ports
 
 _CHUNK = 2048
@@ -35,15 +34,15 @@ class ModalSum:
     known: int
     change: float = 0.0
 
-    def __call__(self, hz: Floats, damping: ArrayLike = 0.0) -> Numbers:
+    def __call__(self, hz: Numbers, damping: ArrayLike = 0.0) -> Numbers:
         """H at each frequency: (frequencies, outputs, inputs)."""
         if not hz.all() and (self.seen() & (self.poles == 0)).any():
             raise InputError("a free structure has no static deflection; start above 0 Hz")
         friction = 2 * self.ratios(damping) * np.sqrt(self.poles)
         values = np.empty((len(hz), *self.constant.shape), complex)
         for start in range(0, len(hz), _CHUNK):
-            part = hz[start : start + _CHUNK, None]
-            distances = self.poles - to_eigenvalues(part) + 2j * np.pi * part * friction
+            omega = 2 * np.pi * hz[start : start + _CHUNK, None]
+            distances = self.poles - omega**2 + 1j * omega * friction
             # An undamped pole that is hit exactly gives a peak as high as rounding allows.
             hit = np.finfo(float).eps * np.where(self.poles > 0, self.poles, 1.0)
             kernel = 1 / np.where(distances == 0, hit, distances)

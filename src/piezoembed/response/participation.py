@@ -11,7 +11,7 @@ from piezoembed.linalg.dense import column_dots, symmetrized
 from piezoembed.model import Component, Model, Modes
 from piezoembed.response.modal import ModalSum
 from piezoembed.response.ports import Ports, check_model, chosen_electrode
-from piezoembed.response.reduction import check_own_modes, superpose
+from piezoembed.response.reduction import check_own_modes, noting_doubt, superpose
 
 _HEADROOM = 1.15
 """The last mode's antiresonance lies above it, by about this much if it is strongly coupled."""
@@ -37,7 +37,7 @@ def coupling_factors(
 def solved_coupling_factors(solver: ModalSolver, modes: Modes, ports: Ports) -> Floats:
     """`coupling_factors` on a factorization at hand."""
     band = float(modes.hz.min()), _HEADROOM * float(modes.hz.max())
-    return effective_coupling(superpose(solver, modes, ports, band))
+    return effective_coupling(noting_doubt(superpose(solver, modes, ports, band)))
 
 
 def effective_coupling(total: ModalSum, port: int = 0) -> Floats:

@@ -24,8 +24,9 @@ log = logging.getLogger(__name__)
 
 TOLERANCE = 1e-4
 _FEWEST = 12
-_MAX_STEPS = 60
-_PROBES, _PROBE_DAMPING = 200, 0.01
+_MAX_STEPS, _MAX_VECTORS = 150, 1000
+_PROBES, _OFF_AXIS = 400, 1 - 0.003j
+"""Convergence is judged beside the real axis, where no pole or zero comes near."""
 _DEPENDENT = 1e-10
 
 
@@ -41,12 +42,14 @@ def reduce_model(
         if not isinstance(modes, Modes):
             modes = _modes_up_to(solver, max_hz or 0.0) if modes is None else solver.find(modes)
         top = max_hz or float(modes.hz.max())
-        total = superpose(solver, modes, ports, (0.0, top))
+        return noting_doubt(superpose(solver, modes, ports, (0.0, top)))
+
+
+def noting_doubt(total: ModalSum) -> ModalSum:
     if total.change > TOLERANCE:
         log.warning(
-            "with %d modes, the response up to %.6g Hz is uncertain by %.0e; use more modes",
-            len(modes),
-            top,
+            "with these %d modes the response is uncertain by %.0e; use more, from the lowest up",
+            total.known,
             total.change,
         )
     return total
@@ -69,8 +72,12 @@ def superpose(
     band: tuple[float, float],
     tolerance: float = TOLERANCE,
     max_steps: int = _MAX_STEPS,
+    calm_steps: int = 2,
 ) -> ModalSum:
-    """The modes, the static correction, and residual vectors until the band's response settles."""
+    """The modes, the static correction, and as many residual vectors as the band needs.
+
+    Each step is one solve. They end when the last `calm_steps` changed less than `tolerance`.
+    """
     if modes.residuals is None:
         raise InputError(
             "modal superposition needs a stable model with a positive mass; only the exact "
@@ -80,9 +87,10 @@ def superpose(
     history: list[Numbers] = []
     with stage("static correction"), serial_numpy():
         for step, total in enumerate(_Remainder(solver, modes, ports).sums()):
-            history = [*history[-2:], total(probes, _PROBE_DAMPING)]
+            history = [*history[-calm_steps:], total(_OFF_AXIS * probes)]
             change = max(relative_error(earlier, history[-1]) for earlier in history)
-            if step >= max_steps or (step >= 2 and change <= tolerance):
+            spent = step >= max_steps or len(total.poles) - total.known >= _MAX_VECTORS
+            if spent or (step >= calm_steps and change <= tolerance):
                 return replace(total, change=change)
     return total  # the sum has every mode that the inputs can drive
 
@@ -131,8 +139,10 @@ class _Remainder:
     def __init__(self, solver: ModalSolver, modes: Modes, ports: Ports) -> None:
         self._operator, self._mass, self._ports = solver.at_base(), solver.model.mass, ports
         self._massless, self._shapes = ~solver.model.massive, modes.shapes
+        self._masses = np.ones(len(modes))
         # Column by column, since the factor may leave no room for a second set of shapes.
-        self._masses = np.array([shape @ (self._mass @ shape) for shape in modes.shapes.T])
+        if not modes.driver:  # they were given, in any scaling
+            self._masses = np.array([shape @ (self._mass @ shape) for shape in modes.shapes.T])
         self._poles = np.where(modes.rigid, 0.0, np.maximum(modes.eigenvalues, 0.0))
         self._left, self._right = (
             np.column_stack([rows @ shape for shape in modes.shapes.T]) / np.sqrt(self._masses)

@@ -25,8 +25,6 @@ def _write(increment: Increment, path: Path) -> None:
     ]
     with path.open("w", encoding="ascii", newline="\n") as file:
         file.writelines(f"** {line}\n" for line in comments)
-        file.write("*NODE, NSET=EMBED_POINTS\n")
-        file.writelines(f"{point}, 0., 0., 0.\n" for point in increment.points)
         for name, edge in edges.items():
             file.write(f"*MATRIX INPUT, NAME={name}, TYPE=SYMMETRIC\n")
             for point, entries in increment.columns(edge):
@@ -34,5 +32,7 @@ def _write(increment: Increment, path: Path) -> None:
                     f"{point},1, {node},{component or 1}, {value:.13e}\n"
                     for node, component, value in entries
                 )
+        file.write("*NODE, NSET=EMBED_POINTS\n")
+        file.writelines(f"{point}, 0., 0., 0.\n" for point in increment.points)
         roles = ", ".join(f"{_ROLES[name]}={name}" for name in edges)
         file.write(f"*MATRIX ASSEMBLE, {roles}\n")

@@ -23,7 +23,7 @@ def _write(increment: Increment, path: Path) -> None:
         *(f"    {name[0]}2GG = {name}" for name in edges),
         "In the bulk data:",
         f"    INCLUDE '{_NAME}'",
-        "Keep AUTOSPC off the extra points: their diagonal may be zero or negative.",
+        "Keep AUTOSPC off the extra points, whose diagonal may not be positive.",
     ]
     with path.open("w", encoding="ascii", newline="\n") as file:
         file.writelines(f"$ {line}\n" for line in comments)

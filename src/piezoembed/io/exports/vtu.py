@@ -27,8 +27,6 @@ def _write(model: Model, modes: Modes, path: Path) -> None:
             fields[f"{name} displacement{suffix}"] = part[:, :3, place]
             if model.potentials.any() or model.states:
                 fields[f"{name} potential{suffix}"] = part[:, 3, place]
-    blocks = []
-    for kind, cells in geometry.cells.items():
-        blocks.append(meshio.CellBlock("vertex", cells))
-        blocks[-1].type = kind  # meshio can write wedge15, but its constructor refuses the name
-    meshio.vtu.write(path, meshio.Mesh(geometry.points, blocks, point_data=fields))
+    # meshio 5.3 knows how to write wedge15, but one of its tables lacks the name.
+    meshio._mesh.topological_dimension.setdefault("wedge15", 3)
+    meshio.vtu.write(path, meshio.Mesh(geometry.points, dict(geometry.cells), point_data=fields))

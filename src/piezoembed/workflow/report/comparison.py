@@ -47,9 +47,9 @@ class Comparison:
 
     @property
     def after_hz(self) -> Floats:
-        values = np.where(np.abs(self.after.imag) > 1e-9 * np.abs(self.after), 1, 0)
+        is_real = np.abs(self.after.imag) < 1e-9 * np.abs(self.after)
         return np.where(
-            self.modes.rigid, 0.0, to_hz(self.after.real + 1j * values * self.after.imag)
+            self.modes.rigid, 0.0, to_hz(np.where(is_real, self.after.real, self.after))
         )
 
     @property

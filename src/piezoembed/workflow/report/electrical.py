@@ -21,8 +21,10 @@ from piezoembed.workflow.report.markup import Markup, note, section
 from piezoembed.workflow.targets import Wishes
 
 _MOST_ELECTRODES = 4
-_TOLERANCE, _MAX_STEPS = 1e-2, 25
+_TOLERANCE = 1e-2
 """Enough for a picture."""
+_STEPS, _ROWS_TO_SOLVE = (20, 200), 2_000_000
+"""The smaller a model, the more solves it can be given."""
 _POINTS = 1600
 _DAMPING, _DAMPINGS = 0.003, np.geomspace(1e-4, 0.1, 43)
 _OTHER_LEVEL = 1.25
@@ -39,6 +41,10 @@ class Terminals:
     def names(self) -> list[str]:
         return [signal.place for signal in self.total.ports.inputs]
 
+    @property
+    def settled(self) -> bool:
+        return self.total.change <= _TOLERANCE
+
     def sides(self, comparison: Comparison) -> dict[str, ModalSum]:
         """An update changes only the modes at hand, so the rest of the sum serves both."""
         poles = np.where(comparison.modes.rigid, 0.0, comparison.after)
@@ -48,7 +54,8 @@ class Terminals:
 
     def coupling(self, comparison: Comparison) -> dict[str, Floats]:
         """k_eff of each mode on the first electrode, before and after."""
-        return {side: effective_coupling(one) for side, one in self.sides(comparison).items()}
+        sides = self.sides(comparison) if self.settled else {}
+        return {side: effective_coupling(one) for side, one in sides.items()}
 
 
 def plan_terminals(model: Model, wishes: Wishes) -> Ports | None:
@@ -75,14 +82,26 @@ def reduce_terminals(
     if curve is not None:  # as much of it as is near the modes at hand
         low = min(hz[hz > 0].min() * 0.95, max(curve.hz[0], 0.2 * low))
         high = max(hz.max() * 1.05, min(curve.hz[-1], max(high, modes.hz.max())))
-    band = float(low), float(high)
+    if modes.indices[0] > 0:  # a window of the spectrum, of which the neighbours are unknown
+        low = max(low, min(modes.hz.min(), 0.99 * hz.min()))
+        high = min(high, max(modes.hz.max(), 1.01 * hz.max()))
+    band, steps = (
+        (float(low), float(high)),
+        int(np.clip(_ROWS_TO_SOLVE / len(modes.shapes), *_STEPS)),
+    )
+    spanned = modes.indices[0] == 0 and high < modes.hz.max()  # then no pole can turn up late
+    tolerance, calm_steps = (_TOLERANCE, 1) if spanned else (_TOLERANCE / 10, 3)
     with stage("report"):
-        return Terminals(superpose(solver, modes, ports, band, _TOLERANCE, _MAX_STEPS), band)
+        total = superpose(solver, modes, ports, band, tolerance, steps, calm_steps)
+    return Terminals(total, band)
 
 
 def admittance_sections(
     terminals: Terminals, comparison: Comparison, curve: Curve | None
 ) -> list[Markup]:
+    if not terminals.settled:
+        advice = "The modes at hand are too few for this curve; “piezoembed response” finds more."
+        return [section("Admittance", note(advice))]
     sides, axis = terminals.sides(comparison), Axis.of_hz(*terminals.band)
     hz = (np.geomspace if axis.log else np.linspace)(axis.low, axis.high, _POINTS)
     measured = None if curve is None else _within(curve, axis)
@@ -99,16 +118,15 @@ def admittance_sections(
         remarks.append("The measured curve lies outside this band.")
     if "after" not in sides:
         remarks.append("The updated model is not definite, so it has no modal sum to draw.")
-    if terminals.total.change > _TOLERANCE:
-        remarks.append("Too few modes were at hand to settle these curves; they are only a sketch.")
     sections: list[Markup] = []
-    for name in terminals.names:
+    for signal in terminals.total.ports.inputs:
+        name, floats = signal.place, signal.quantity == "charge"
         curves = {} if measured is None or sections else {"measured": measured}
         for side, total in sides.items():
             curves[side] = Curve(hz, _admittance(total, name, hz, damping))
-        unit = ", S" if terminals.total.ports.inputs[0].unit else ""
-        charts = _charts(axis, curves, unit)
-        sections.append(section(f"Admittance of {name}", *charts, note(" ".join(remarks))))
+        charts = _charts(axis, curves, ", S" if signal.unit else "")
+        caption = note(" ".join(remarks + floats * ["The electrode floats, so modes are dips."]))
+        sections.append(section(f"Admittance of {name}", *charts, caption))
     return sections
 
 

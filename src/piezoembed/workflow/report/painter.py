@@ -1,6 +1,7 @@
 """Pictures of a deformed mesh: its outer faces, painted from the back to the front."""
 
 import io
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,7 +55,7 @@ class Painter:
         cuts = int(np.clip(np.sqrt(_TILES / count), 1, _MOST_CUTS))
         self._tilings = [_Tiling.of(kind, nodes, cuts) for kind, nodes in faces.items()]
         outlines = [np.tile(one.outline, (len(one.faces), 1)) for one in self._tilings]
-        self._outline = np.vstack(outlines) & (count <= _MOST_OUTLINED)
+        self._outline = np.vstack(outlines) @ [1, 2, 4, 8] * (count <= _MOST_OUTLINED)
         self._flat = all(CELL_TYPES[kind].dimension == 2 for kind in geometry.cells)
         self._view = np.eye(3) if self._flat else _oblique_view()
         self._points = self._tiled(geometry.points)
@@ -78,15 +79,15 @@ class Painter:
         seen, light = self._facing(tiles)
         levels, stops = sizes[seen].mean(axis=1) / peak, np.linspace(0, 1, len(COLOURS))
         colours = np.column_stack([np.interp(levels, stops, channel) for channel in COLOURS.T])
-        colours = (colours * light[:, None]).astype(int)
+        inks = (colours * light[:, None]).astype(int) @ [1, 1 << 8, 1 << 16]
         image = self._ghost.copy()
         draw = ImageDraw.Draw(image)
-        for tile, colour, outline in zip(
-            self._pixels(tiles[seen]), colours.tolist(), self._outline[seen].tolist(), strict=True
+        for tile, ink, outline in zip(
+            self._pixels(tiles[seen]), inks.tolist(), self._outline[seen].tolist(), strict=True
         ):
-            draw.polygon(tile, tuple(colour))
-            for side in range(4) if any(outline) else ():
-                if outline[side]:
+            draw.polygon(tile, ink)
+            for side in range(4) if outline else ():
+                if outline >> side & 1:
                     draw.line((tile + tile)[2 * side : 2 * side + 4], _EDGE)
         file = io.BytesIO()
         image.reduce(2).save(file, "PNG")  # painted at twice the size, for smooth edges
@@ -105,11 +106,10 @@ class Painter:
         cosines = normals[seen] @ [-0.35, 0.6, 0.72] / np.linalg.norm(normals[seen], axis=1)
         return seen, 0.7 + 0.3 * np.clip(cosines / 0.85, 0, 1)
 
-    def _pixels(self, tiles: Floats) -> list[list[float]]:
+    def _pixels(self, tiles: Floats) -> Iterator[list[float]]:
         places = (tiles[..., :2] - self._low) * self._scale + self._offset
         places[..., 1] = self._size[1] - places[..., 1]
-        pixels: list[list[float]] = places.reshape(-1, 8).tolist()
-        return pixels
+        return map(np.ndarray.tolist, places.reshape(-1, 8))
 
 
 def _oblique_view() -> Floats:
