@@ -3,7 +3,7 @@
     python benchmarks/response.py [--cells 100 30 8] [--only sweep | report]
 
 Both work on the clamped plate; the default has 105,618 unknowns. The run is a process of its own,
-so that the report's share includes its imports.
+so that the report's share includes the import of its drawing library.
 """
 
 import argparse

@@ -28,12 +28,12 @@ def save_state_space(system: StateSpace, path: str | os.PathLike[str]) -> None:
 
 def write_state_space(system: StateSpace, path: Path) -> None:
     matrices: dict[str, Any] = {name: getattr(system, name) for name in "ABCD"}
-    names = {"inputs": system.inputs, "outputs": system.outputs}
+    names: dict[str, Any] = {"inputs": system.inputs, "outputs": system.outputs}
     if path.suffix.lower() == ".mat":
         write_matlab(matrices | {key: np.array(one, object) for key, one in names.items()}, path)
     else:
         with path.open("wb") as file:
-            np.savez(file, **(matrices | names))
+            np.savez(file, **matrices, **names)
 
 
 def write_response(response: FrequencyResponse, ports: Ports, path: Path) -> None:
