@@ -1,10 +1,13 @@
 """Time a batch of cases against one run of the same model, and compare their results.
 
     python benchmarks/batch.py [--antiresonances] [--cases 1 1000 10000] [--cells 100 30 8]
+    python benchmarks/batch.py --growth
 
 Both go through the command, in processes of their own. The plate's top electrode is grounded.
 Each case moves ten modes by about 1%: the lowest ten or, with --antiresonances, the lowest ten
 that the electrode sees, whose k_eff then changes by up to 1% as well.
+
+--growth instead measures how PARDISO's factor grows, for the estimates in docs/cluster.md.
 """
 
 import argparse
@@ -14,13 +17,15 @@ import subprocess
 import sys
 import tempfile
 import time
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
 import piezoembed as pe
+from piezoembed.eigen.operator import ShiftInvert
 
-TARGETS, SURVEYED = 10, 80
+TARGETS, SURVEYED = 10, 50
 
 
 def command(*arguments):
@@ -51,7 +56,15 @@ def nominal(job, antiresonances):
     }
     targets = pe.run_job(with_targets(job, "survey", row)).certificate.to_dict()["targets"]
     modes = [(x["mode"], x["before_hz"], x["antiresonance"]["k_eff_before"]) for x in targets]
-    return [mode for mode in modes if mode[2] > 1e-3 or not antiresonances][:TARGETS]
+    if not antiresonances:
+        return modes
+    seen = [mode for mode in modes if mode[2] > 1e-3]
+    # An antiresonance is the next root above its mode, so it must come before the next one seen.
+    alternating = [
+        (number, hz, min(k_eff, 0.9 * (1 - (hz / above) ** 2) ** 0.5))
+        for (number, hz, k_eff), (_, above, _) in pairwise([*seen, (0, np.inf, 0)])
+    ]
+    return alternating[:TARGETS]
 
 
 def measured(modes, antiresonances, count):
@@ -88,6 +101,34 @@ def difference(case, alone):
             expected = apply(theirs)
             worst = max(worst, np.linalg.norm(apply(ours) - expected) / np.linalg.norm(expected))
     return worst
+
+
+def factor_cost(model):
+    """Unknowns, the factor's GB, and the seconds of a factorization and of a solve."""
+    factorization = ShiftInvert(model, "pardiso").factorization
+    gigabytes, marks = factorization.predicted_bytes() / 1e9, [time.perf_counter()]
+    factorization.factor(0.0, careful=False)
+    marks.append(time.perf_counter())
+    for _ in range(5):
+        factorization.solve(np.ones((model.size, 1)))
+    marks.append(time.perf_counter())
+    factorization.close()
+    return np.array([model.size, gigabytes, *np.diff(marks) / [1, 5]])
+
+
+def growth():
+    """Fit a power of n to two sizes. A run is about two factorizations and a hundred solves."""
+    families = {
+        "plate": (pe.gallery.plate, [(100, 30, 8), (180, 54, 8)]),
+        "block": (pe.gallery.block, [(20,), (34,)]),
+    }
+    for name, (build, sizes) in families.items():
+        small, large = (factor_cost(build(*cells)) for cells in sizes)
+        powers = np.log(large / small) / np.log(large[0] / small[0])
+        print(f"{name}: powers of n for memory, factorization and solve: {powers[1:].round(2)}")
+        estimates = (large * (size / large[0]) ** powers for size in (1e7, 1e8))
+        for size, gigabytes, factor, solve in (small, large, *estimates):
+            print(f"{size:13,.0f} unknowns: {gigabytes:9.3g} GB, {2 * factor + 100 * solve:9.3g} s")
 
 
 def main(folder, arguments):
@@ -127,5 +168,9 @@ if __name__ == "__main__":
     parser.add_argument("--cases", type=int, nargs="+", default=[1, 1000, 10_000])
     parser.add_argument("--cells", type=int, nargs=3, default=[100, 30, 8])
     parser.add_argument("--samples", type=int, default=2, help="separate runs to compare with")
-    with tempfile.TemporaryDirectory() as scratch:
-        main(Path(scratch), parser.parse_args())
+    parser.add_argument("--growth", action="store_true")
+    if (options := parser.parse_args()).growth:
+        growth()
+    else:
+        with tempfile.TemporaryDirectory() as scratch:
+            main(Path(scratch), options)

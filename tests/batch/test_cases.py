@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.linalg as la
 from batch.batch_helpers import (
     chain_hz,
     chain_job,
@@ -17,9 +18,10 @@ from batch.batch_helpers import (
     write_table,
 )
 from oracles import dense_hz
+from scipy.io import mmread
 
 import piezoembed as pe
-from piezoembed.workflow.batch import run_cases
+from piezoembed import run_cases
 
 CUBE = Path(__file__).parents[2] / "meshes" / "cube" / "job.toml"
 SAVED = Path(__file__).with_name("saved-version-1")
@@ -96,6 +98,30 @@ def test_a_case_is_verified_by_name(chain, cli):
     assert "did you mean 'u2'" in cli("verify", output, "--case", "U2").err
     assert "--case" in cli("verify", output).err
     assert cli("verify", job, "--case", "u2").status == 2
+
+
+def test_a_case_is_exported_by_name(chain, cli, tmp_path):
+    run_cases(*chain)
+    result = cli("export", chain[2], "--case", "u1", "--format", "mtx", "-o", tmp_path / "u1")
+    assert result.status == 0, result.err
+    mass, stiffness = (
+        mmread(tmp_path / "u1" / f"{x}.mtx").toarray() for x in ("mass", "stiffness")
+    )
+    lowest = np.sort(np.abs(la.eigvals(stiffness, mass)))[:3]
+    assert np.sqrt(lowest) / (2 * np.pi) == pytest.approx([5.001, 11.001, chain_hz()[2]])
+
+
+def test_random_cases_move_their_own_modes_and_no_others(chain):
+    job, table, output = chain
+    random = np.random.default_rng(0)
+    moved = random.random((20, 8)) < 0.4
+    moved[:, 0] |= ~moved.any(axis=1)
+    hz = chain_hz() * np.where(moved, random.uniform(0.5, 1.5, moved.shape), 1)
+    rows = ([f"u{i}", *row] for i, row in enumerate(np.where(moved, hz.astype(str), "")))
+    write_table(table, ["case", *(f"mode_{n}_hz" for n in range(1, 9))], *rows)
+    run_cases(job, table, output)
+    for i, expected in enumerate(np.sort(hz)):
+        assert dense_hz(pe.load(output, case=f"u{i}")) == pytest.approx(expected, rel=1e-12)
 
 
 def test_cases_go_on_top_of_an_earlier_update(chain, tmp_path):

@@ -20,7 +20,7 @@ from batch.batch_helpers import (
 )
 
 import piezoembed as pe
-from piezoembed.workflow.batch import run_cases
+from piezoembed import run_cases
 
 pytestmark = [
     pytest.mark.external,

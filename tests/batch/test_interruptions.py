@@ -1,6 +1,7 @@
 """Real kills and real failures to write. Afterwards a rerun must equal a clean run."""
 
 import os
+import shutil
 import signal
 
 import psutil
@@ -17,7 +18,7 @@ from batch.batch_helpers import (
 from oracles import dense_hz
 
 import piezoembed as pe
-from piezoembed.workflow.batch import run_cases, run_jobs
+from piezoembed import run_cases, run_jobs
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs signals and named pipes")
 
@@ -78,9 +79,9 @@ def test_cases_on_a_full_disk(cases, kilobytes, file):
 
 @pytest.fixture(scope="module")
 def clean(tmp_path_factory):
-    """The summary of two jobs that nothing disturbed."""
+    """The output of two jobs that nothing disturbed."""
     folder = tmp_path_factory.mktemp("clean")
-    return (run_jobs(two_jobs(folder), folder / "out").folder / "summary.csv").read_bytes()
+    return run_jobs(two_jobs(folder), folder / "out").folder
 
 
 def two_jobs(folder):
@@ -92,10 +93,13 @@ def start_stuck_batch(folder):
     jobs, output = two_jobs(folder), folder / "out"
     jobs[1].write_text('[mesh]\nfile = "pipe"\n[measurements]\ntargets = "pipe"\n')
     os.mkfifo(folder / "slow" / "pipe")
-    batch = start_batch(*jobs, "-o", output, "--workers", 2)
+    (output / "summary.csv").unlink(missing_ok=True)
+    listening = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+    batch = start_batch(*jobs, "-o", output, "--workers", 2, before=listening)
     try:
         eventually(lambda: (output / "summary.csv").exists() and statuses(output)[0] == "done")
-        (worker,) = psutil.Process(batch.pid).children()
+        (worker,) = eventually(psutil.Process(batch.pid).children)
+        eventually(lambda: "serve()" in " ".join(worker.cmdline()))
     except BaseException:
         batch.kill()
         raise
@@ -106,7 +110,7 @@ def assert_resumes_jobs(folder, clean):
     assert pe.certify(pe.load(folder / "out" / "quick")).passed
     resumed = run_jobs(two_jobs(folder), folder / "out")
     assert [outcome.skipped for outcome in resumed.done] == [True, False]
-    assert (folder / "out" / "summary.csv").read_bytes() == clean
+    assert summary_rows(folder / "out") == summary_rows(clean)
 
 
 def test_a_killed_worker_fails_only_its_own_job(tmp_path, clean):
@@ -129,6 +133,14 @@ def test_a_batch_keeps_others_out_until_it_is_killed(tmp_path, clean, cases, cli
     assert_resumes_jobs(tmp_path, clean)
 
 
+def test_an_interrupt_ends_the_workers_at_once(tmp_path, clean):
+    shutil.copytree(clean, tmp_path / "out")
+    batch, worker = start_stuck_batch(tmp_path)
+    batch.send_signal(signal.SIGINT)
+    assert "interrupted" in batch.communicate(timeout=60)[0] and has_ended(worker)
+    assert statuses(tmp_path / "out") == ["done", "pending"]
+
+
 def has_ended(process):
     try:
         return process.status() == psutil.STATUS_ZOMBIE
@@ -137,12 +149,11 @@ def has_ended(process):
 
 
 def test_a_job_that_cannot_write_keeps_its_earlier_result(tmp_path, clean):
-    jobs, output = two_jobs(tmp_path), tmp_path / "out"
-    run_jobs(jobs, output)
+    jobs, output = two_jobs(tmp_path), shutil.copytree(clean, tmp_path / "out")
     jobs[1].write_text(jobs[1].read_text().replace("hz = 5", "hz = 6"))
     batch = start_batch(*jobs, "-o", output, before=file_size_limit(5000))
     assert "cannot be written" in batch.communicate()[0] and batch.returncode == 1
     assert statuses(output) == ["done", "failed"]
     assert dense_hz(pe.load(output / "slow"))[0] == pytest.approx(5)
     assert run_jobs(two_jobs(tmp_path), output).to_dict()["skipped"] == 2
-    assert (output / "summary.csv").read_bytes() == clean
+    assert summary_rows(output) == summary_rows(clean)

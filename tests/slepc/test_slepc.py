@@ -1,5 +1,6 @@
 """SLEPc and MUMPS on two local MPI ranks."""
 
+import json
 import shutil
 import subprocess
 from functools import cache
@@ -70,6 +71,12 @@ def test_a_run_agrees_with_the_default_route_and_factors_nothing_here(tmp_path, 
     assert summary["complete"] and summary["spillover_bound"] < 1e-9
     assert summary["frequencies_hz"] == pytest.approx(expected.modes.hz, rel=1e-9)
     assert difference(pe.load(tmp_path / "out"), expected.updated) < 1e-9
+
+
+def test_the_jobs_of_a_batch_can_use_it(tmp_path):
+    job = plate_job(tmp_path / "a", [{"mode": 1, "hz": 2e4}])
+    assert not pe.run_jobs([job], tmp_path / "out", backend=Slepc(ranks=2)).failed
+    assert json.loads((tmp_path / "out/a/summary.json").read_text())["backend"] == "slepc"
 
 
 def test_an_updated_model_is_solved_on_the_worker_s_factor(monkeypatch):

@@ -53,7 +53,8 @@ class Design:
             electrodes[None] = wishes.measurements.text("electrode")
         elif len(named := set(electrodes.values())) == 1:
             electrodes[None] = named.pop()
-        return cls(job, Survey.of(job, backend), wishes.parameters, electrodes)
+        survey = Survey.of(job, backend)  # type: ignore[arg-type]
+        return cls(job, survey, wishes.parameters, electrodes)
 
     def goal(self, case: Case) -> Goal:
         targets = case.targets

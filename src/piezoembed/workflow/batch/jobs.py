@@ -93,8 +93,8 @@ def _outcome(name: str, reply: Reply) -> Outcome:
 
 def _named(jobs: Iterable[_Path]) -> dict[str, Path]:
     """Each job by the name of its folder: its own, after as many of its parents' as it takes."""
-    paths = list(dict.fromkeys(Path(os.path.normpath(Path(job).absolute())) for job in jobs))
-    if not paths:
+    given = (Path(job).absolute() for job in jobs)
+    if not (paths := list(dict.fromkeys(_without_dots(path) for path in given))):
         raise InputError("a batch needs at least one job")
     depths = dict.fromkeys(paths, 1)
     while True:
@@ -106,6 +106,11 @@ def _named(jobs: Iterable[_Path]) -> dict[str, Path]:
             listed = " and ".join(map(str, alike[:2]))
             raise InputError(f"{listed} would write into the same folder; rename one")
         depths |= {path: depths[path] + 1 for path in alike}
+
+
+def _without_dots(job: Path) -> Path:
+    """Not `resolve`: a job that is a link finds its files beside the link."""
+    return job.parent.resolve() / job.name if ".." in job.parts else job
 
 
 def _name(job: Path, depth: int) -> str:

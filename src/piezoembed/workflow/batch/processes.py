@@ -25,6 +25,8 @@ from piezoembed.workflow.batch.shares import Share
 
 log = logging.getLogger(__name__)
 
+# Not by PYTHONPATH, which the other Python of the backend "slepc" would inherit.
+_PROGRAM = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
 _running: dict[str, "subprocess.Popen[bytes]"] = {}
 
 
@@ -81,12 +83,12 @@ def call_on(executor: Executor, function: Callable[..., Any], *arguments: Any) -
 
 def _call_in_process(ticket: str, share: Share | None, call: bytes) -> Reply:
     share = Share.of_dask_thread() or share
-    environment = dict(os.environ, PYTHONPATH=os.pathsep.join(filter(None, sys.path)))
+    environment = dict(os.environ)
     environment.update(share.environment() if share else {})
     with (
         tempfile.TemporaryFile() as messages,
         subprocess.Popen(
-            [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
+            [sys.executable, "-c", _PROGRAM, *sys.path],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=messages,
