@@ -97,6 +97,7 @@ def test_a_case_is_verified_by_name(chain, cli):
     assert cli("verify", output, "--case", "u2", "--json").json["passed"]
     assert "did you mean 'u2'" in cli("verify", output, "--case", "U2").err
     assert "--case" in cli("verify", output).err
+    assert cli("info", output, "--case", "u2", "--json").json["update_rank"] == 2
     assert cli("verify", job, "--case", "u2").status == 2
 
 

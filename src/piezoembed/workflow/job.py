@@ -60,6 +60,8 @@ def _from_folder(folder: Path, case: str | None) -> Model:
 
 def is_saved_model(path: Path) -> bool:
     """By content; by name too, so that a file with a damaged start is called damaged."""
+    if path.is_dir():  # of a run or a batch
+        return True
     try:
         with path.open("rb") as file:
             return file.read(8) == HDF5_SIGNATURE or path.suffix.lower() in (".h5", ".hdf5")
