@@ -4,6 +4,7 @@ import pkgutil
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import piezoembed as pe
@@ -12,7 +13,14 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def test_examples_in_docstrings():
+@pytest.fixture
+def plain_printing():
+    """pyYeti changes NumPy's print options when another test imports it."""
+    with np.printoptions(legacy=False):
+        yield
+
+
+def test_examples_in_docstrings(plain_printing):
     names = [module.name for module in pkgutil.walk_packages(pe.__path__, "piezoembed.")]
     results = [
         doctest.testmod(importlib.import_module(name))

@@ -14,7 +14,17 @@ from piezoembed.embedding import (
     verify,
 )
 from piezoembed.errors import InputError, PiezoEmbedError, SolveError
-from piezoembed.fem import Electrode, Material, Mesh, Region, Support, Tie, assemble
+from piezoembed.fem import (
+    Electrode,
+    Equation,
+    Group,
+    Material,
+    Mesh,
+    Region,
+    Support,
+    Tie,
+    assemble,
+)
 from piezoembed.io.exports import export, save_state_space
 from piezoembed.io.matrices import NodeElectrode, NodeSupport, load_matrices
 from piezoembed.io.measurements import pick_resonances, read_curve, read_shapes, read_targets
@@ -42,7 +52,9 @@ __all__ = [
     "Component",
     "DofMap",
     "Electrode",
+    "Equation",
     "FrequencyResponse",
+    "Group",
     "InputError",
     "Material",
     "Mesh",

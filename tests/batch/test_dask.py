@@ -4,7 +4,7 @@ import json
 import os
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from importlib.util import find_spec
 
 import psutil
@@ -62,15 +62,23 @@ def test_cases_on_the_cluster_agree_with_the_default_route(tmp_path, cluster, cl
     assert difference(*(pe.load(tmp_path / x, case="u1") for x in ("far", "here"))) < 1e-9
 
 
+def busy_worker(workers):
+    """A worker that is running a job, and that job's environment. Both jobs may go to one."""
+    for worker in workers:
+        for child in worker.children():
+            with suppress(psutil.Error):
+                if "PIEZOEMBED_MEMORY_GB" in (environment := child.environ()):
+                    return worker, environment
+    return None
+
+
 def test_jobs_agree_with_the_default_route_although_a_worker_dies(tmp_path, cluster):
     address, workers = cluster
     jobs = [plate_job(tmp_path / f"p{n}", [{"mode": n, "hz": 3e4 * n}]) for n in (1, 2)]
     batch = start_batch(*jobs, "-o", tmp_path / "out", "--scheduler", address)
     try:
-        eventually(lambda: all(worker.children() for worker in workers))
-        eventually(lambda: "PIEZOEMBED_MEMORY_GB" in workers[0].children()[0].environ())
-        share = workers[0].children()[0].environ()
-        workers[0].kill()
+        worker, share = eventually(lambda: busy_worker(workers))
+        worker.kill()
         printed = batch.communicate(timeout=90)[0]
     finally:
         batch.kill()

@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import h5py
@@ -103,3 +105,20 @@ def test_an_interrupted_save_leaves_the_old_file(updated, tmp_path, monkeypatch,
         pe.save(plate(), tmp_path / "model.h5")
     assert [path.name for path in tmp_path.iterdir()] == ["model.h5"]
     assert_same(pe.load(tmp_path / "model.h5"), updated)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
+@pytest.mark.parametrize("limit", [100, 20_000, 200_000])
+def test_a_full_disk_gives_an_error_and_no_crash(tmp_path, limit):
+    program = f"""
+import resource, piezoembed as pe
+model = pe.gallery.plate(8, 3, 2)
+resource.setrlimit(resource.RLIMIT_FSIZE, ({limit}, {limit}))
+try:
+    pe.save(model, "model.h5")
+except pe.PiezoEmbedError as error:
+    print(error)
+"""
+    done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True)
+    assert done.returncode == 0 and b"cannot be written" in done.stdout
+    assert not list(tmp_path.iterdir())

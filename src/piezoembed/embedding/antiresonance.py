@@ -16,15 +16,9 @@ _VISIBLE = 1e-10
 """The least θ² / (μ C), about k_eff², of a mode that an electrode can see."""
 
 
-def drive_electrode(model: Model) -> str | None:
-    """The electrode to take when none is named: either terminal of a two-terminal device."""
-    grounded = [name for name, state in model.states.items() if state == "grounded"]
-    return grounded[-1] if len(grounded) == 2 or len(model.states) == len(grounded) == 1 else None
-
-
 def named_electrodes(model: Model, goal: Goal) -> list[str | None]:
     """The electrode of each target that has one."""
-    default = drive_electrode(model) if goal.matches_antiresonances else None
+    default = model.drive_electrode if goal.matches_antiresonances else None
     names = [name or default for name in goal.electrodes]
     for name, value in zip(names, goal.antiresonances, strict=True):
         if name is None and np.isfinite(value):

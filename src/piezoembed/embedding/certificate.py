@@ -16,6 +16,7 @@ from piezoembed.errors import InputError
 from piezoembed.linalg.dense import equilibration, symmetrized, triangle
 from piezoembed.linalg.pencil import ScaledPencil
 from piezoembed.linalg.realform import complex_shapes
+from piezoembed.linalg.threads import multiply, serial_numpy
 from piezoembed.model import Model, Step, Update, to_hz
 from piezoembed.progress import stage
 
@@ -107,7 +108,7 @@ def certify(model: Model) -> Certificate:
     It holds for the state of the electrodes in which the update was made.
     """
     model, update = as_updated(model)
-    with stage("certificate"):
+    with stage("certificate"), serial_numpy():
         return Certifier(model, update.basis, update.shapes).certify(update.steps)
 
 
@@ -135,7 +136,9 @@ class Certifier:
         )
         self._norms, self._scale = ChangeNorms.of(model, basis), pencil.scale
         basis = np.pad(basis, ((0, len(shapes) - len(basis)), (0, 0)))
-        products = np.hstack([pencil.mass @ shapes, pencil.stiffness @ shapes, basis])
+        products = np.hstack(
+            [multiply(pencil.mass, shapes), multiply(pencil.stiffness, shapes), basis]
+        )
         splits = [shapes.shape[1], 2 * shapes.shape[1]]
         self._mass, self._stiffness, self._overlap = np.hsplit(shapes.T @ products, splits)
         products *= pencil.scaling[:, None]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from piezoembed.embedding.smallest import Term
 from piezoembed.linalg.dense import triangle
 from piezoembed.linalg.extremes import spectral_norm
 from piezoembed.linalg.realform import real_eigenvalues
+from piezoembed.linalg.threads import multiply
 from piezoembed.model import Model
 
 
@@ -23,8 +25,11 @@ class ChangeNorms:
 
     @classmethod
     def of(cls, model: Model, basis: Floats) -> "ChangeNorms":
-        mass = spectral_norm(model.sparse_mass.dot, model.size)
-        return cls(triangle(basis), (mass, spectral_norm(model.sparse_stiffness.dot, model.size)))
+        mass = spectral_norm(partial(multiply, model.sparse_mass), model.size)
+        return cls(
+            triangle(basis),
+            (mass, spectral_norm(partial(multiply, model.sparse_stiffness), model.size)),
+        )
 
     def relative(self, cores: Sequence[Floats]) -> tuple[float, ...]:
         """‖ΔM‖ / ‖M‖ and ‖ΔK‖ / ‖K‖."""

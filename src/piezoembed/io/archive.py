@@ -1,5 +1,6 @@
 """An HDF5 file of plain arrays, with a manifest that holds a checksum of each."""
 
+import io
 import json
 import zlib
 from collections.abc import Mapping
@@ -24,12 +25,39 @@ def write_archive(
     content = {"format": kind, "format_version": version, "facts": facts, "arrays": listing}
     manifest = np.frombuffer(json.dumps(content, allow_nan=False).encode(), np.uint8)
     # From this layout on, HDF5 keeps checksums of its own bookkeeping.
-    with h5py.File(path, "w", libver=("v110", "v110"), locking=False) as file:
+    with _PatientFile(path, "w+") as raw, h5py.File(raw, "w", libver=("v110", "v110")) as file:
         file.attrs["format"] = np.bytes_(kind)
         file.attrs["format_version"] = version
         file.attrs["manifest_crc32"] = _checksum(manifest)
         for name, array in {"manifest": manifest, **arrays}.items():
             file.create_dataset(name, data=array)
+
+
+class _PatientFile(io.FileIO):
+    """Raises a failed write only when it is closed: HDF5 can crash if it learns of one."""
+
+    _error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while rest and not self._error:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self._error = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._error = self._error or error
+            return size or 0
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+        if self._error:
+            raise self._error
 
 
 def read_archive(

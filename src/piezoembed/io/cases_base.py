@@ -1,9 +1,8 @@
 """What all cases of a batch share, in one HDF5 file. Its layout is given in docs/batch.md."""
 
-import io
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from piezoembed.arrays import Floats
 from piezoembed.eigen.transfer import Transfer
@@ -62,35 +61,8 @@ def write_base(base: Base, path: Path) -> None:
     for place, transfer in enumerate(base.transfers.values()):
         arrays[f"cases/transfers/{place}/poles"] = transfer.poles
         arrays[f"cases/transfers/{place}/couplings"] = transfer.couplings
-    with replacing(path) as scratch, _PatientFile(scratch, "w+") as file:
-        write_archive(cast(Path, file), FORMAT, VERSION, facts, arrays)  # h5py takes either
-
-
-class _PatientFile(io.FileIO):
-    """Raises a failed write only when it is closed: HDF5 can crash if it learns of one."""
-
-    _error: OSError | None = None
-
-    def write(self, data: Any) -> int:
-        rest = whole = memoryview(data).cast("B")
-        try:
-            while rest and not self._error:
-                rest = rest[super().write(rest) :]
-        except OSError as error:
-            self._error = error
-        return len(whole)
-
-    def truncate(self, size: int | None = None) -> int:
-        try:
-            return super().truncate(size)
-        except OSError as error:
-            self._error = self._error or error
-            return size or 0
-
-    def __exit__(self, *error: object) -> None:
-        self.close()
-        if self._error:
-            raise self._error
+    with replacing(path) as scratch:
+        write_archive(scratch, FORMAT, VERSION, facts, arrays)
 
 
 def read_base(path: Path) -> Base:

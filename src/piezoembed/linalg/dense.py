@@ -32,7 +32,10 @@ def signed_root(core: Floats) -> tuple[Floats, Floats]:
 
 def triangle(thin: Floats) -> Floats:
     """R of thin = Q R, so that ‖thin @ c‖ = ‖R @ c‖ for every c."""
-    return np.asarray(np.linalg.qr(thin, mode="r"))
+    # Band by band, so that each QR works in the cache.
+    bands = np.array_split(thin, max(thin.size // 200_000, 1))
+    stacked = np.vstack([np.linalg.qr(band, mode="r") for band in bands])
+    return np.asarray(np.linalg.qr(stacked, mode="r"))
 
 
 def column_dots(left: Numbers, right: Numbers) -> Numbers:

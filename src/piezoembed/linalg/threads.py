@@ -12,7 +12,7 @@ from threadpoolctl import ThreadpoolController
 
 from piezoembed.arrays import Numbers, Sparse
 
-_WORK_PER_THREAD = 10_000_000
+_WORK_PER_THREAD = 4_000_000
 
 
 def serial_numpy() -> AbstractContextManager[Any]:

@@ -104,6 +104,13 @@ class Model:
         """Each electrode's state, "grounded" or "floating"."""
         return {name: STATES[name in self.dofs.electrodes] for name in self.electrodes.names}
 
+    @property
+    def drive_electrode(self) -> str | None:
+        """The grounded electrode to take when none is named: the later one of two terminals."""
+        grounded = [name for name, state in self.states.items() if state == "grounded"]
+        alone = len(grounded) == len(self.states) == 1
+        return grounded[-1] if alone or len(grounded) == 2 else None
+
     @cached_property
     def basis(self) -> Floats:
         """U, n × rank. It has no columns if the model is not updated."""

@@ -74,10 +74,8 @@ class Ports:
 
 def usual_electrode(model: Model) -> str | None:
     """The electrode to take when none is named: the live terminal of a two-terminal device."""
-    grounded = [name for name, state in model.states.items() if state == "grounded"]
-    if len(grounded) == 2 or len(model.states) == len(grounded) == 1:
-        return grounded[-1]
-    return model.dofs.electrodes[0] if len(model.dofs.electrodes) == 1 else None
+    floating = model.dofs.electrodes
+    return model.drive_electrode or (floating[0] if len(floating) == 1 else None)
 
 
 def chosen_electrode(model: Model, name: str | None) -> str:

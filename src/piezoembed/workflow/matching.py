@@ -11,7 +11,7 @@ from piezoembed.arrays import Floats, Ints
 from piezoembed.eigen import ModalSolver
 from piezoembed.eigen.transfer import Transfer, electrode_transfer
 from piezoembed.embedding import Goal, Pairing, pair_modes
-from piezoembed.embedding.antiresonance import drive_electrode, named_electrodes
+from piezoembed.embedding.antiresonance import named_electrodes
 from piezoembed.io import measurements
 from piezoembed.model import Component, Model, Modes, Sensor, to_eigenvalues
 from piezoembed.workflow.targets import Target, Wishes, goal_of
@@ -61,7 +61,7 @@ def match(wishes: Wishes, solver: ModalSolver, modes: Modes) -> Match:
         goal = goal_of(targets, parameters)
         electrodes = named_electrodes(model, goal)
         if modes.residuals is not None:  # k_eff is worth a few solves even if nobody asked
-            electrodes = [name or drive_electrode(model) for name in electrodes]
+            electrodes = [name or model.drive_electrode for name in electrodes]
         transfers = {
             name: electrode_transfer(solver, modes, name, goal.probes)
             for name in dict.fromkeys(filter(None, electrodes))

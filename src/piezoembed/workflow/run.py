@@ -13,6 +13,7 @@ from piezoembed.embedding import Certificate, Embedding, certify
 from piezoembed.errors import SolveError
 from piezoembed.io.exports.folder import check_folder, write_files
 from piezoembed.io.saved import write_model
+from piezoembed.linalg.backends import Backend
 from piezoembed.model import Model, Modes
 from piezoembed.progress import stage, timed
 from piezoembed.workflow.job import build_model, read_job
@@ -54,7 +55,7 @@ def run_job(
     job: str | os.PathLike[str],
     output: str | os.PathLike[str] | None = None,
     *,
-    backend: str | None = None,
+    backend: Backend | None = None,
 ) -> Run:
     """Do what a job file asks, and write the results into the folder `output`, if one is given.
 
@@ -69,7 +70,7 @@ def run_job(
 
 
 def _update(
-    job: Table, backend: str | None, seconds: dict[str, float], reported: bool
+    job: Table, backend: Backend | None, seconds: dict[str, float], reported: bool
 ) -> tuple[Run, Terminals | None]:
     wishes, survey = read_wishes(job), Survey.of(job, backend)
     if not wishes.targets and wishes.shapes is None:

@@ -11,7 +11,7 @@ from piezoembed.eigen.solver import MAX_MODES
 from piezoembed.embedding.polish import adopt
 from piezoembed.errors import InputError
 from piezoembed.io.eigenpairs import read_eigenpairs
-from piezoembed.linalg.backends import BACKENDS
+from piezoembed.linalg.backends import BACKENDS, Backend
 from piezoembed.model import Model, Modes
 from piezoembed.workflow.table import Table
 
@@ -26,14 +26,14 @@ _MOST_FROM_THE_BOTTOM = 100
 class Survey:
     """A job's ``[solve]`` and ``[modes]`` tables."""
 
-    backend: str
+    backend: Backend
     check_complete: bool
     count: int | None
     near_hz: float | None
     given: Table | None
 
     @classmethod
-    def of(cls, job: Table, backend: str | None = None) -> "Survey":
+    def of(cls, job: Table, backend: Backend | None = None) -> "Survey":
         table = job.table("solve").allow("backend", "check_complete", "modes", "near_hz")
         if not 1 <= table.integer("modes", 1) <= MAX_MODES:
             raise table.error(f"modes must be from 1 to {MAX_MODES}")

@@ -15,7 +15,7 @@ from piezoembed.io.decks.files import head_of
 from piezoembed.io.meshes import exodus, gmsh, med, nastran, vtk
 from piezoembed.progress import stage
 
-__all__ = ["describe_mesh", "is_mesh", "read_mesh"]
+__all__ = ["describe_mesh", "format_of", "is_mesh", "read_mesh"]
 
 
 class _Format(NamedTuple):
@@ -41,7 +41,7 @@ _FORMATS = {
 
 def is_mesh(path: str | PathLike[str]) -> bool:
     """Whether `read_mesh` knows the file's format. A deck counts."""
-    return _format_of(Path(path)) is not None
+    return format_of(Path(path)) is not None
 
 
 def read_mesh(path: str | PathLike[str]) -> Mesh:
@@ -53,7 +53,7 @@ def read_mesh(path: str | PathLike[str]) -> Mesh:
                 raise InputError(f"{path}: the file is empty")
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    if (name := _format_of(path)) is None:
+    if (name := format_of(path)) is None:
         raise InputError(f"{path}: not a mesh in a known format ({', '.join(_FORMATS)})")
     try:
         with stage("reading"):
@@ -93,7 +93,7 @@ def _describe_group(mesh: Mesh, group: Group) -> dict[str, Any]:
     }
 
 
-def _format_of(path: Path) -> str | None:
+def format_of(path: Path) -> str | None:
     head = head_of(path)
     if head[1:4] == "HDF":
         import h5py

@@ -13,7 +13,6 @@ from piezoembed.eigen import ModalSolver
 from piezoembed.eigen.solver import MAX_MODES
 from piezoembed.eigen.transfer import Transfer, electrode_transfer
 from piezoembed.embedding import Goal
-from piezoembed.embedding.antiresonance import drive_electrode
 from piezoembed.embedding.basis import extended_basis
 from piezoembed.errors import SolveError
 from piezoembed.io.cases_base import Base
@@ -53,7 +52,7 @@ class Design:
             electrodes[None] = wishes.measurements.text("electrode")
         elif len(named := set(electrodes.values())) == 1:
             electrodes[None] = named.pop()
-        survey = Survey.of(job, backend)  # type: ignore[arg-type]
+        survey = Survey.of(job, backend)
         return cls(job, survey, wishes.parameters, electrodes)
 
     def goal(self, case: Case) -> Goal:
@@ -67,7 +66,7 @@ class Design:
         )
 
     def electrode(self, model: Model, number: int | None) -> str | None:
-        return self.electrodes.get(number) or self.electrodes.get(None) or drive_electrode(model)
+        return self.electrodes.get(number) or self.electrodes.get(None) or model.drive_electrode
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from piezoembed.errors import InputError
 from piezoembed.io.decks.files import Includes
 from piezoembed.io.decks.keywords import read_keywords
 from piezoembed.io.matrices.dof_maps import side_file
-from piezoembed.io.meshes import _format_of
+from piezoembed.io.meshes import format_of
 from piezoembed.io.meshes.nastran_cards import read_cards
 from piezoembed.linalg.backends import Backend
 from piezoembed.workflow.table import Table
@@ -60,7 +60,7 @@ def _further_inputs(job: Table) -> Iterator[object]:
 
 
 def _included(mesh: Path) -> Iterator[object]:
-    kind = _format_of(mesh)
+    kind = format_of(mesh)
     if kind == "XDMF":
         for item in ElementTree.parse(mesh).iter("DataItem"):
             if item.get("Format") in ("HDF", "Binary"):

@@ -23,7 +23,7 @@ def finish(job: Path, folder: Path, backend: Backend | None) -> dict[str, Any]:
     with claimed(folder, wait=True):  # the worker of a killed batch may still be at it
         if certificate := finished(job, folder, backend):
             return certificate
-        run = run_job(job, folder, backend=backend)  # type: ignore[arg-type]
+        run = run_job(job, folder, backend=backend)
         certificate = run.certificate.to_dict()
         receipt = {"inputs": inputs, "results": _results(folder), "certificate": certificate}
         write_text(folder / _FILE_NAME, json.dumps(receipt, allow_nan=False))
