@@ -3,7 +3,7 @@
     python benchmarks/compare.py [--only PART ...] [--repeats 3] [-o benchmarks/results]
 
 It checks that all agree on the frequencies, and writes results.md and scaling.png. All parts take
-about 45 minutes and 14 GB. SLEPc is Debian's python3-slepc4py-real, under the system Python.
+about 40 minutes and 14 GB. SLEPc is Debian's python3-slepc4py-real, under the system Python.
 """
 
 import argparse
@@ -137,7 +137,8 @@ class Benchmark:
             )
             for backend in ("superlu", "cholmod", "amg")
         }
-        superlu, cholmod, _ = self.race("20 modes of plate-105k without MKL", routes, repeats=1)
+        routes["cholmod, with the count"] = partial(routes["cholmod"], check_complete=True)
+        superlu, cholmod, *_ = self.race("20 modes of plate-105k without MKL", routes, repeats=1)
         self.judge(
             "CHOLMOD's speed against SuperLU", superlu["seconds"] / cholmod["seconds"], least=3
         )

@@ -61,12 +61,10 @@ def fix_directions(model: Model, shapes: Numbers, groups: list[Ints]) -> None:
     for group in (group for group in groups if len(group) > 1):
         loads = np.random.default_rng(0).standard_normal((len(group), len(rows)))
         shapes[:, group] = shapes[:, group] @ la.qr((loads @ shapes[np.ix_(rows, group)]).T)[0]
-    for shape in shapes.T:
-        motion = shape.real[rows]
-        # The first of several equal peaks, which rounding alone would tell apart.
-        peak = np.argmax(np.abs(motion) >= (1 - 1e-5) * np.abs(motion).max())
-        if motion[peak] < 0:
-            shape *= -1
+    sizes = np.abs(shapes.real[rows])
+    # The first of several equal peaks, which rounding alone would tell apart.
+    peaks = rows[np.argmax(sizes >= (1 - 1e-5) * sizes.max(axis=0), axis=0)]
+    shapes *= np.where(shapes.real[peaks, np.arange(len(peaks))] < 0, -1.0, 1.0)
 
 
 def residuals(model: Model, values: Numbers, shapes: Numbers) -> Numbers:

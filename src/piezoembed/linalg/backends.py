@@ -24,7 +24,7 @@ _SMALL = 5000
 """Up to this many unknowns any backend is quick, and any factor fits."""
 _VECTOR_BYTES = 1000
 """For each unknown: the Lanczos basis and the shapes of about twenty modes."""
-_BYTES_PER_FILL = {"cholmod": 14, "superlu": 70}
+_BYTES_PER_FILL = {"cholmod": 14, "superlu": 95}
 _MULTIGRID_BYTES_PER_ENTRY = 45
 _SUPERLU_ENTRIES = 70_000_000
 """Beyond this many in the matrix, its 32-bit sizes overflow."""
@@ -46,7 +46,8 @@ def choose(pencil: ScaledPencil, backend: Backend) -> Factorization:
         if direct.name == "superlu" and pencil.size > _SMALL:
             log.warning(
                 "SuperLU is slow at this size. Faster: PARDISO on x86-64 (pip install mkl), "
-                "or CHOLMOD (install SuiteSparse, then the 'cholmod' extra)"
+                "CHOLMOD (install SuiteSparse, then the 'cholmod' extra), or, if the modes need "
+                "not be counted, the backend 'amg'"
             )
         return direct
     direct.close()
