@@ -6,7 +6,7 @@ from pathlib import Path
 import piezoembed as pe
 
 LAYERS = [
-    {"cli", "workflow", "gallery", "_api", "__main__"},
+    {"cli", "workflow", "gallery", "examples", "_api", "__main__"},
     {"io"},
     {"embedding", "response"},
     {"fem", "eigen"},

@@ -139,6 +139,8 @@ def test_updating_again_grows_the_rank_only_for_new_modes(tmp_path):
         assert model.basis.shape[1] == rank
         assert_allclose(dense_hz(model), exact, rtol=1e-10)
         assert pe.certify(model).passed and pe.verify(model).passed
+    with pytest.raises(pe.InputError, match="latest update"):
+        pe.certify(model.before_steps(1))
 
 
 def test_updating_again_in_another_state_of_the_electrodes():

@@ -116,6 +116,8 @@ def as_updated(model: Model) -> tuple[Model, Update]:
     """The model with its electrodes as in its last update, and that update."""
     if not isinstance(model, Model) or model.update is None:
         raise InputError("this model has not been updated, so there is nothing to check")
+    if not model.update.shapes.size:
+        raise InputError("only a model's latest update keeps the shapes that a check needs")
     return model.with_floating(model.update.steps[-1].floating), model.update
 
 
