@@ -2,6 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
+import scipy.linalg as la
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import dense, dense_hz
@@ -22,6 +23,20 @@ def test_mu_alone_with_the_potentials_last():
     reordered = pe.Model(sp.coo_matrix(mass), sp.csc_matrix(stiffness))
     assert_array_equal(reordered.potentials, model.potentials[order])
     assert_allclose(pe.solve_modes(reordered, 5).hz, dense_hz(model)[:5], rtol=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_random_matrices_like_the_papers_whose_diagonals_are_all_positive(seed, backend):
+    random = np.random.default_rng(seed)
+    mass, stiffness = (half + half.T for half in (random.random((n, n)) for n in (100, 140)))
+    model = pe.Model(sp.csr_array(mass), sp.csr_array(stiffness))
+    exact = np.sort(abs(la.eigvals(stiffness, np.pad(mass, (0, 40)))))[:8]
+    assert_allclose(abs(pe.solve_modes(model, 8, backend=backend).eigenvalues), exact, rtol=1e-9)
+
+
+def test_masses_without_springs_are_all_rigid():
+    modes = pe.solve_modes(pe.Model(sp.eye_array(3), sp.csr_array((3, 3))), 2)
+    assert modes.complete and modes.rigid.all()
 
 
 def test_a_model_does_not_change():

@@ -56,4 +56,4 @@ class Found:
     def margin(self, edge: float) -> float:
         """How far from these eigenvalues a shift must be for its inertia to be certain."""
         rigid = np.abs(self.values[self.rigid]).max(initial=0.0)
-        return float(max(1e-6 * edge, 1e3 * self.noise.max(), 3 * rigid))
+        return float(max(1e-6 * max(edge, abs(self.shift)), 1e3 * self.noise.max(), 3 * rigid))

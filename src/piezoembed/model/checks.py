@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from piezoembed.arrays import Bools, Floats, Sparse
+from piezoembed.arrays import Bools, Sparse
 from piezoembed.errors import InputError
 from piezoembed.linalg.scaling import asymmetry
 from piezoembed.model.dofs import Component, DofMap
@@ -91,14 +91,16 @@ def _could_be_potentials(stiffness: Sparse, mass: Sparse, dofs: DofMap) -> bool:
     given = mass.shape[0]
     if (dofs.components[given:] == Component.POTENTIAL).all():
         return True
-    return is_abstract(mass.diagonal(), stiffness.diagonal()[:given])
+    return is_abstract(mass, stiffness[:given, :given])
 
 
-def is_abstract(masses: Floats, springs: Floats) -> bool:
-    """Whether these diagonals of Mu and Ku are no structure's, so that signs say nothing.
+def is_abstract(mass: Sparse, elastic: Sparse) -> bool:
+    """Whether this Mu and Ku are plainly indefinite, and so no structure's: signs then say nothing.
 
     Negative springs that are many orders smaller than the rest are a structure's potentials.
     """
-    negative, positive = -springs[springs < 0], springs[springs > 0]
-    comparable = negative.max(initial=0.0) > 1e-4 * positive.max(initial=0.0)
-    return bool((masses < 0).any() or comparable)
+    springs = elastic.diagonal()
+    if (mass.diagonal() < 0).any() or springs.min() < -1e-4 * springs.max():
+        return True
+    entries, positive = elastic.tocoo(), np.where(springs > 0, springs, np.inf)
+    return bool((entries.data**2 > 1.01 * positive[entries.row] * positive[entries.col]).any())

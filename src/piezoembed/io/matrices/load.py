@@ -226,8 +226,9 @@ def _repaired(pair: Pair, remove_fixed: bool, sign: str | None, notice: Notice) 
         pair = repairs.mark_fixed_rows(pair, notice)
     pair = repairs.mark_potentials(repairs.restore_negated_rows(pair, notice))
     if (pair.short & ~pair.names.potentials & (pair.names.nodes != 0)).any():
-        if not is_abstract(pair.mass.diagonal(), pair.stiffness.diagonal()[~pair.massless]):
-            raise size_mismatch(int(np.count_nonzero(~pair.short)), len(pair.short))
+        given = np.flatnonzero(~pair.short)
+        if not is_abstract(pair.mass, pair.stiffness[given][:, given]):
+            raise size_mismatch(len(given), len(pair.short))
         pair = replace(pair, names=pair.names.with_potentials(pair.short))
     return repairs.restore_dielectric_sign(pair, sign, notice)
 
