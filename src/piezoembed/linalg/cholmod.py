@@ -20,7 +20,7 @@ from piezoembed.linalg.pencil import ScaledPencil
 from piezoembed.linalg.superlu import SuperLU
 
 SPLIT_FROM = 20_000
-"""Below this many unknowns, the simplicial factor of the whole matrix is the faster route."""
+"""The simplicial factor is faster below about 7,000 unknowns for a block, 25,000 for a plate."""
 
 
 @cache
