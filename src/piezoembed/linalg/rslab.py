@@ -21,6 +21,7 @@ def library() -> Any:
         import rslab
     except ImportError:
         return None
+    rslab.set_threads(cores())
     return rslab
 
 
@@ -68,8 +69,7 @@ class Rslab(Threaded):
 
 def _analysis(upper: Sparse) -> Any:
     lower = sp.csc_array((upper.data, upper.indices, upper.indptr), shape=upper.shape)
-    options = {"ordering": "metis", "scaling": "identity", "threads": cores()}
-    return library().analyze(lower, path="ldlt", **options)
+    return library().analyze(lower, path="ldlt", ordering="metis", scaling="identity")
 
 
 def _factor(analysis: Any, values: Floats) -> Any:
