@@ -4,6 +4,8 @@ import logging
 from collections.abc import Callable
 from typing import TypeAlias
 
+import numpy as np
+
 from piezoembed.errors import InputError, SolveError, missing_extra, suggest
 from piezoembed.linalg import cholmod, mkl, pardiso, rslab
 from piezoembed.linalg.amg import Multigrid
@@ -25,9 +27,9 @@ _SMALL = 5000
 _VECTOR_BYTES = 1000
 """For each unknown: the Lanczos basis and the shapes of about twenty modes."""
 _BYTES_PER_FILL = {"cholmod": 14, "superlu": 95}
-_MULTIGRID_BYTES_PER_ENTRY, _RSLAB_BYTES_PER_ENTRY = 45, 60
+_MULTIGRID_BYTES_PER_ENTRY, _RSLAB_NUMBERS_PER_ENTRY = 45, 15
 """For each entry of K, as is typical of a solid."""
-_RSLAB_FROM = 100_000
+_RSLAB_FROM = 50_000
 """For fewer unknowns, its slower analysis cancels what its kernels gain."""
 _SUPERLU_ENTRIES = 70_000_000
 """Beyond this many in the matrix, its 32-bit sizes overflow."""
@@ -45,7 +47,7 @@ def choose(pencil: ScaledPencil, backend: Backend, single: bool = False) -> Fact
         return Slepc()(pencil)
     if backend == "amg":
         return _multigrid(pencil, "")
-    if backend == "auto" and single and (faster := _faster_in_single(pencil)):
+    if backend == "auto" and (faster := _faster(pencil, single and splits(pencil))):
         return faster
     direct = _direct(pencil, backend)
     problem = _fit(pencil, direct, single)
@@ -66,22 +68,24 @@ def choose(pencil: ScaledPencil, backend: Backend, single: bool = False) -> Fact
 
 def in_double(pencil: ScaledPencil, backend: Backend) -> Factorization:
     """What takes the place of a factorization in single precision. It may not fit."""
+    if backend == "auto" and (faster := _faster(pencil, single=False)):
+        return faster
     double = backend(pencil) if callable(backend) else _direct(pencil, backend)
     if isinstance(double, Threaded):
         double.is_single = False
     return double
 
 
-def _faster_in_single(pencil: ScaledPencil) -> Factorization | None:
-    """rslab where it outruns PARDISO, if there is memory to spare: it takes a quarter more."""
+def _faster(pencil: ScaledPencil, single: bool) -> Factorization | None:
+    """rslab where it outruns PARDISO, if there is memory to spare: it takes a little more."""
     runtime = pardiso.library() if pencil.size >= _RSLAB_FROM else None
-    if not (runtime and mkl.runs_generic_kernels(runtime) and rslab.library() and splits(pencil)):
+    if not (runtime and mkl.runs_generic_kernels(runtime) and rslab.library()):
         return None
-    spare = available_bytes() / 2
-    if _RSLAB_BYTES_PER_ENTRY * pencil.stiffness.nnz > spare:
+    faster, spare = rslab.Rslab(pencil), available_bytes() / 2
+    faster.is_single = single
+    typical = _RSLAB_NUMBERS_PER_ENTRY * pencil.stiffness.nnz * np.dtype(faster.precision).itemsize
+    if pencil.multipliers.any() or typical > spare:
         return None  # without an analysis, which takes time and memory too
-    faster = rslab.Rslab(pencil)
-    faster.is_single = True
     return faster if faster.predicted_bytes() + _VECTOR_BYTES * pencil.size <= spare else None
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from piezoembed.arrays import Floats, Sparse
+from piezoembed.linalg import pardiso
 from piezoembed.linalg.factorization import BreakdownError, Threaded
 from piezoembed.linalg.pencil import ScaledPencil
 from piezoembed.linalg.superlu import SuperLU
@@ -41,7 +42,7 @@ class Rslab(Threaded):
     def factor(self, shift: float, careful: bool) -> int | None:
         self._solve = None
         if careful or self._pencil.multipliers.any():  # rslab pivots within a supernode only
-            pivoting = SuperLU(self._pencil)
+            pivoting = (pardiso.Pardiso if pardiso.library() else SuperLU)(self._pencil)
             self._solve = pivoting.solve
             return pivoting.factor(shift, careful=True)
         analysis, values = self._analysed(), self._pencil.upper(shift, self.precision).data
