@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 from piezoembed.linalg import mkl, threads
+from piezoembed.linalg.lowrank import SparsePlusLowRank
 
 
 @pytest.fixture(autouse=True)
@@ -59,10 +60,12 @@ def test_a_block_of_the_wrong_height_is_refused():
 
 
 @pytest.mark.parametrize("with_mkl", [True, False])
-def test_a_product_overwrites_the_memory_it_is_given(monkeypatch, with_mkl):
-    monkeypatch.setattr(threads, "cores", lambda: 2)
+@pytest.mark.parametrize("weight", [0.0, 3.0])
+def test_the_bands_of_a_product_make_up_the_whole(monkeypatch, with_mkl, weight):
     if not with_mkl:
         monkeypatch.setattr(mkl, "search", lambda: mkl.Search(None))
-    matrix, block, out = ragged(20, 20, seed=5), np.ones((20, 3)), np.full((20, 3), np.nan)
-    assert threads.multiply(matrix, block, out=out) is out
-    assert_allclose(out, matrix.toarray() @ block, atol=1e-13)
+    basis, block = np.random.default_rng(5).standard_normal((2, 20, 3))
+    matrix, core = ragged(20, 20, seed=5), weight * np.eye(3)
+    bands = threads.in_bands(SparsePlusLowRank(matrix, basis, core).in_bands(block), 20)
+    assert len(bands) == 3
+    assert_allclose(np.vstack(bands), (matrix + weight * basis @ basis.T) @ block, atol=1e-12)

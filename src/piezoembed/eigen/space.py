@@ -13,6 +13,8 @@ from piezoembed.linalg.factorization import Threaded
 from piezoembed.linalg.threads import in_bands, tall_product
 
 _PASSES = 3
+_SMOOTHINGS = 2
+"""The first responses to random loads are too rough to be worth a place in the basis."""
 _MOST_KNOWN = 0.25
 """The part of a new block's energy that may lie in the basis already."""
 
@@ -32,7 +34,7 @@ class SearchSpace:
         self._operator, self._tau = operator, -(operator.shift or 0.0)
         self._mass, self._stiffness = operator.model.mass, operator.model.stiffness
         self._vectors = np.empty((operator.model.size, room), order="F")
-        self._scratch = np.empty((3, operator.model.size * width))
+        self._scratch = np.empty((2, operator.model.size * width))
         self._masses, self._energies = np.zeros((2, room, room))
         self.size, self.room, self._width = 0, room, width
         self._dielectric = _Dielectric(operator)
@@ -44,21 +46,16 @@ class SearchSpace:
         loads = np.random.default_rng(known.shape[1]).random(out=self._block(self._width))
         loads -= 0.5
         loads *= np.sqrt(self._operator.pencil.masses)[:, None]
-        if known.size:
-            loads -= self._mass @ (known @ (known.T @ loads))
+        for step in range(1 + _SMOOTHINGS):
+            if step:
+                loads = self._inertia(self._responses(loads))
+            if known.size:
+                loads -= self._mass @ (known @ (known.T @ loads))
         return loads
 
     def extend(self, loads: Floats) -> None:
         """Add the responses to these loads, which must be orthogonal to V."""
-        block = self._operator.solve_roughly(loads, self._block(loads.shape[1], loads))
-        masses = self._operator.pencil.masses
-
-        def of_band(rows: slice) -> tuple[Floats, Floats]:
-            return (block[rows].T * masses[rows]) @ block[rows], block[rows].T @ loads[rows]
-
-        # Low modes dominate every response. Left to cancel in VᵀAV, their rounding would stay.
-        lumped, energies = np.sum(in_bands(of_band, len(block)), axis=0)
-        self._add(self._combined(block, graded_eigh(lumped, _orthonormalizer(energies))[1]))
+        self._add(self._responses(loads))
 
     def ritz_pairs(self, count: int) -> tuple[Floats, Floats]:
         """The lowest values, and the coefficients of their mass-normalised vectors."""
@@ -73,14 +70,15 @@ class SearchSpace:
         return tall_product(self._vectors[:, : self.size], coefficients)
 
     def residuals(self, values: Floats, coefficients: Floats) -> Floats:
-        forces, inertia = self._forces(self._combined(self._vectors[:, : self.size], coefficients))
+        shapes = self._combined(self._vectors[:, : self.size], coefficients)
+        forces, inertia = self._stiffness.in_bands(shapes), self._mass.in_bands(shapes)
+        residuals = self._block(len(values), shapes)
 
         def of_band(rows: slice) -> None:
-            inertia[rows] *= values
-            forces[rows] -= inertia[rows]
+            np.subtract(forces(rows), inertia(rows) * values, out=residuals[rows])
 
-        in_bands(of_band, len(forces))
-        return forces
+        in_bands(of_band, len(shapes))
+        return residuals
 
     def columns(self, loads: Floats, chosen: Bools) -> Floats:
         return loads if chosen.all() else self._combined(loads, np.eye(len(chosen))[:, chosen])
@@ -96,8 +94,25 @@ class SearchSpace:
             matrix[:kept, :kept] = coefficients.T @ matrix[:old, :old] @ coefficients
         self.size = kept
 
+    def _responses(self, loads: Floats) -> Floats:
+        """A basis of them with unit energies, in which the low modes have columns of their own."""
+        block = self._operator.solve_roughly(loads, self._block(loads.shape[1], loads))
+        masses = self._operator.pencil.masses
+
+        def of_band(rows: slice) -> tuple[Floats, Floats]:
+            return (block[rows].T * masses[rows]) @ block[rows], block[rows].T @ loads[rows]
+
+        # Low modes dominate every response. Left to cancel in VᵀAV, their rounding would stay.
+        lumped, energies = np.sum(in_bands(of_band, len(block)), axis=0)
+        return self._combined(block, graded_eigh(lumped, _orthonormalizer(energies))[1])
+
+    def _inertia(self, block: Floats) -> Floats:
+        inertia, loads = self._mass.in_bands(block), self._block(block.shape[1], block)
+        in_bands(lambda rows: np.copyto(loads[rows], inertia(rows)), len(block))
+        return loads
+
     def _add(self, block: Floats) -> None:
-        """Columns that are nearly A-orthogonal. Their potentials are overwritten."""
+        """Columns that are nearly A-orthogonal."""
         old = slice(self.size)
         for _ in range(_PASSES):
             new = slice(self.size, self.size + block.shape[1])
@@ -115,22 +130,23 @@ class SearchSpace:
 
     def _stored(self, block: Floats) -> tuple[Floats, Floats]:
         """Put the block behind V, in equilibrium. Returns [V block]ᵀ M block, and that with A."""
-        forces, inertia = self._forces(block)
-        # V has no charges, so this change of the potentials does not show in Vᵀ forces.
-        self._dielectric.balance(block, forces)
-        vectors = self._vectors[:, : self.size + block.shape[1]]
+        forces, inertia = self._stiffness.in_bands(block), self._mass.in_bands(block)
+        vectors, new = self._vectors[:, : self.size + block.shape[1]], slice(self.size, None)
+        potentials = self._dielectric.rows
+        charges = np.empty((len(potentials), block.shape[1]))
 
         def of_band(rows: slice) -> Floats:
-            vectors[rows, self.size :] = block[rows]
-            return vectors[rows].T @ np.hstack([inertia[rows], forces[rows]])
+            vectors[rows, new], band = block[rows], forces(rows)
+            own = slice(*np.searchsorted(potentials, (rows.start, rows.stop)))
+            charges[own] = band[potentials[own] - rows.start]
+            return np.hstack([inertia(rows), band]).T @ vectors[rows]
 
-        masses, springs = np.hsplit(np.sum(in_bands(of_band, len(block)), axis=0), 2)
+        masses, springs = np.hsplit(np.sum(in_bands(of_band, len(block)), axis=0).T, 2)
+        # V has no charges, so this change shows only in the block's own energy.
+        change = self._dielectric.potentials(charges)
+        vectors.T[new, potentials] -= change.T
+        springs[new] -= change.T @ charges
         return masses, springs + self._tau * masses
-
-    def _forces(self, block: Floats) -> tuple[Floats, Floats]:
-        """K block and M block."""
-        forces = self._stiffness.times(block, self._block(block.shape[1], block))
-        return forces, self._mass.times(block, self._block(block.shape[1], block, forces))
 
     def _combined(self, tall: Floats, coefficients: Floats) -> Floats:
         block = self._block(coefficients.shape[1], tall)
@@ -152,19 +168,18 @@ class _Dielectric:
     def __init__(self, operator: ShiftInvert) -> None:
         pencil, factorization = operator.pencil, operator.factorization
         assert isinstance(factorization, Threaded)
-        self._rows = np.flatnonzero(pencil.negative_rows)
-        self._scaling = pencil.scaling[self._rows, None]
-        if self._rows.size:  # its ordering takes one core, while the search begins on the others
+        self.rows = np.flatnonzero(pencil.negative_rows)
+        self._scaling = pencil.scaling[self.rows, None]
+        if self.rows.size:  # its ordering takes one core, while the search begins on the others
             pool = ThreadPoolExecutor(1)
             self._inverse = pool.submit(lambda: factorization.inverse(pencil.dielectric_upper()))
             pool.shutdown(wait=False)
 
-    def balance(self, block: Floats, forces: Floats) -> None:
-        """Change the block's potentials so that no charges are left of its `forces`."""
-        if self._rows.size:
-            charges = np.multiply(forces.take(self._rows, axis=0), self._scaling, order="F")
-            change = self._scaling * self._inverse.result()(charges)
-            block[self._rows] = block.take(self._rows, axis=0) - change
+    def potentials(self, charges: Floats) -> Floats:
+        """Those that cause these charges while the structure is held."""
+        if not self.rows.size:
+            return charges
+        return np.asarray(self._scaling * self._inverse.result()(self._scaling * charges))
 
 
 def _orthonormalizer(gram: Floats) -> Floats:

@@ -6,10 +6,9 @@ slices of few bits, whose products and sums are exact in double precision.
 """
 
 import numpy as np
-import scipy.sparse as sp
 
 from piezoembed.arrays import Floats, Numbers, Sparse
-from piezoembed.linalg.threads import by_bands, multiply
+from piezoembed.linalg.threads import band_of, by_bands, multiply
 
 _BITS = 23
 """Of each slice. Two make 46, which leaves 7 of a double's 53 for the sum along a row."""
@@ -33,20 +32,17 @@ def compensated_product(matrix: Sparse, scaling: Floats, x: Numbers, slices: int
     )
     units = 1 / scaling
 
-    def multiply_band(first: int, end: int) -> Floats:
-        entries = slice(matrix.indptr[first], matrix.indptr[end])
-        columns, pointers = matrix.indices[entries], matrix.indptr[first : end + 1] - entries.start
-        grid = units[columns]
-        grid *= np.repeat(units[first:end], np.diff(pointers))
-        own_slices, own_rests = _sliced(matrix.data[entries], grid, slices)
-        band = sp.csr_array((end - first, len(x)))
-        band.indices, band.indptr = columns, pointers  # the constructor would check and copy them
+    def multiply_band(rows: slice) -> Floats:
+        band = band_of(matrix, rows)
+        grid = units[band.indices]
+        grid *= np.repeat(units[rows], np.diff(band.indptr))
+        own_slices, own_rests = _sliced(band.data, grid, slices)
 
         def times(values: Floats, block: Floats) -> Floats:
             band.data = values
             return multiply(band, block, threaded=False)
 
-        total = np.zeros((end - first, x.shape[1]))
+        total = np.zeros((band.shape[0], x.shape[1]))
         for order in range(slices):  # the exact terms, from the largest down
             total += sum(times(own_slices[i], x_slices[order - i]) for i in range(order + 1))
         for own, rest in zip([*own_slices, own_rests[-1]], x_rests[::-1], strict=True):

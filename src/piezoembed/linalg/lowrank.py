@@ -1,10 +1,12 @@
 """A symmetric sparse matrix plus a symmetric term of low rank."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from piezoembed.arrays import Floats, Numbers, Sparse
-from piezoembed.linalg.threads import multiply
+from piezoembed.linalg.threads import band_of, multiply
 
 
 class SparsePlusLowRank(LinearOperator):  # type: ignore[misc]
@@ -20,14 +22,23 @@ class SparsePlusLowRank(LinearOperator):  # type: ignore[misc]
         low_rank = np.einsum("ij,ij->i", self.basis @ self.core, self.basis)
         return np.asarray(self.sparse.diagonal() + low_rank)
 
-    def times(self, x: Numbers, out: Numbers | None = None) -> Numbers:
-        """`out` is memory in C order that the product may take."""
-        product = multiply(self.sparse, x, out=out)
+    def in_bands(self, x: Floats) -> Callable[[slice], Floats]:
+        """Gives any band of the rows of the product with x, on the calling thread alone."""
+        weights = self.core @ (self.basis.T @ x) if self.core.any() else None
+
+        def of_band(rows: slice) -> Floats:
+            product = multiply(band_of(self.sparse, rows), x, threaded=False)
+            return product if weights is None else product + self.basis[rows] @ weights
+
+        return of_band
+
+    def _matmat(self, x: Numbers) -> Numbers:
+        product = multiply(self.sparse, x)
         if self.core.any():
             product += self.basis @ (self.core @ (self.basis.T @ x))
         return product
 
-    _matvec = _matmat = times
+    _matvec = _matmat
 
     def _adjoint(self) -> "SparsePlusLowRank":
         return self

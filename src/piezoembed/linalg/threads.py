@@ -36,34 +36,33 @@ def _bundled_pools() -> Any:
     return ThreadpoolController().select(prefix="libscipy_openblas")
 
 
-def multiply(
-    matrix: Sparse, x: Numbers, threaded: bool = True, out: Numbers | None = None
-) -> Numbers:
-    """A CSR matrix times a vector or a block, on all cores if that pays.
-
-    `out` is memory in C order that the product may take.
-    """
+def multiply(matrix: Sparse, x: Numbers, threaded: bool = True) -> Numbers:
+    """A CSR matrix times a vector or a block, on all cores if that pays."""
     width = x.size // max(len(x), 1)
     if matrix.nnz * width < _WORK_FOR_MKL or len(x) != matrix.shape[1]:
         return np.asarray(matrix @ x)
     threads = int(np.clip(matrix.nnz * width // _WORK_PER_THREAD, 1, cores())) if threaded else 1
     x, shape = np.ascontiguousarray(x), (matrix.shape[0], *x.shape[1:])
-    product = np.empty(shape, np.result_type(matrix.dtype, x.dtype)) if out is None else out
+    product = np.empty(shape, np.result_type(matrix.dtype, x.dtype))
     # A single vector stays with SciPy, so that a fingerprint is the same with and without MKL.
     if width > 1 and _suits_mkl(matrix, x) and mkl.block_product(matrix, x, product, threads > 1):
         return product
     if threads == 1:
         return np.asarray(matrix @ x)
 
-    def multiply_band(first: int, end: int) -> Numbers:
-        band = sp.csr_array((end - first, matrix.shape[1]), dtype=matrix.dtype)
-        # Set directly: the constructor would copy these views.
-        band.data, band.indices = matrix.data, matrix.indices
-        band.indptr = matrix.indptr[first : end + 1]
-        return np.asarray(band @ x)
-
     # Several bands each, so that their results take little extra memory.
-    return by_bands(matrix, multiply_band, product, 4 * threads)
+    return by_bands(matrix, lambda rows: band_of(matrix, rows) @ x, product, 4 * threads)
+
+
+def band_of(matrix: Sparse, rows: slice) -> Sparse:
+    """A view of these rows of a CSR matrix."""
+    pointers = matrix.indptr[rows.start : rows.stop + 1]
+    entries = slice(pointers[0], pointers[-1])
+    band = sp.csr_array((len(pointers) - 1, matrix.shape[1]), dtype=matrix.dtype)
+    # Set directly: the constructor would check and copy them.
+    band.data, band.indices = matrix.data[entries], matrix.indices[entries]
+    band.indptr = pointers - pointers[0]
+    return band
 
 
 def _suits_mkl(matrix: Sparse, block: Numbers) -> bool:
@@ -76,16 +75,16 @@ def _suits_mkl(matrix: Sparse, block: Numbers) -> bool:
 
 
 def by_bands(
-    matrix: Sparse, rows_of: Callable[[int, int], Numbers], result: Numbers, bands: int
+    matrix: Sparse, rows_of: Callable[[slice], Numbers], result: Numbers, bands: int
 ) -> Numbers:
-    """Fill `result` from ``rows_of(first, end)``, over bands with equally many entries."""
+    """Fill `result` from `rows_of`, over bands with equally many entries."""
     edges = np.searchsorted(matrix.indptr, np.linspace(0, matrix.nnz, bands + 1))
     edges[-1] = matrix.shape[0]
 
-    def fill(band: tuple[int, int]) -> None:
-        result[slice(*band)] = rows_of(*band)
+    def fill(rows: slice) -> None:
+        result[rows] = rows_of(rows)
 
-    shared_out(fill, list(pairwise(edges)), cores())
+    shared_out(fill, [slice(*ends) for ends in pairwise(edges)], cores())
     return result
 
 
