@@ -1,7 +1,5 @@
 """The basis that a Davidson search builds, a block at a time."""
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 import scipy.linalg as la
 
@@ -10,7 +8,7 @@ from piezoembed.eigen.operator import ShiftInvert, TooCoarseError
 from piezoembed.eigen.ritz import graded_eigh
 from piezoembed.linalg.dense import symmetrized
 from piezoembed.linalg.factorization import Threaded
-from piezoembed.linalg.threads import in_bands, tall_product
+from piezoembed.linalg.threads import in_background, in_bands, tall_product
 
 _PASSES = 3
 _SMOOTHINGS = 2
@@ -170,10 +168,8 @@ class _Dielectric:
         assert isinstance(factorization, Threaded)
         self.rows = np.flatnonzero(pencil.negative_rows)
         self._scaling = pencil.scaling[self.rows, None]
-        if self.rows.size:  # its ordering takes one core, while the search begins on the others
-            pool = ThreadPoolExecutor(1)
-            self._inverse = pool.submit(lambda: factorization.inverse(pencil.dielectric_upper()))
-            pool.shutdown(wait=False)
+        if self.rows.size:
+            self._inverse = in_background(factorization.dielectric_inverse)
 
     def potentials(self, charges: Floats) -> Floats:
         """Those that cause these charges while the structure is held."""

@@ -6,7 +6,7 @@ from typing import Literal, Protocol
 
 import numpy as np
 
-from piezoembed.arrays import Floats, Sparse
+from piezoembed.arrays import Floats
 from piezoembed.linalg.pencil import ScaledPencil
 
 _LEAN_FROM = 500_000
@@ -66,8 +66,8 @@ class Threaded(ABC):
         """The memory that the factor will take, from the analysis alone."""
 
     @abstractmethod
-    def inverse(self, upper: Sparse) -> Callable[[Floats], Floats]:
-        """The solve of another symmetric matrix, in double precision, from its upper triangle."""
+    def dielectric_inverse(self) -> Callable[[Floats], Floats]:
+        """The solve of the pencil's block of the potentials, in double precision."""
 
     @abstractmethod
     def factor(self, shift: float, careful: bool) -> int | None: ...

@@ -89,8 +89,8 @@ class Pardiso(Threaded):
             self._handle.release()
         self._handle = None
 
-    def inverse(self, upper: Sparse) -> Callable[[Floats], Floats]:
-        handle = _Handle(upper, {24: 2})
+    def dielectric_inverse(self) -> Callable[[Floats], Floats]:
+        handle = _Handle(self._pencil.dielectric_upper(), {24: 2})
         handle.call(_ANALYSE)
         handle.call(_FACTOR)
         return lambda rhs: handle.call(_SOLVE, np.asfortranarray(rhs))

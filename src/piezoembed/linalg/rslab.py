@@ -1,6 +1,7 @@
 """Threaded LDLᵀ with inertia from rslab, whose kernels suit the processors that MKL's do not."""
 
 from collections.abc import Callable
+from concurrent.futures import Future
 from functools import cache
 from typing import Any
 
@@ -12,7 +13,7 @@ from piezoembed.linalg import pardiso
 from piezoembed.linalg.factorization import BreakdownError, Threaded
 from piezoembed.linalg.pencil import ScaledPencil
 from piezoembed.linalg.superlu import SuperLU
-from piezoembed.linalg.threads import cores
+from piezoembed.linalg.threads import cores, in_background
 
 
 @cache
@@ -35,6 +36,7 @@ class Rslab(Threaded):
         super().__init__(pencil)
         self._analysis: Any = None
         self._solve: Any = None
+        self._dielectric: Future[tuple[Any, Floats]] | None = None
 
     def predicted_bytes(self) -> int:
         return int(self._analysed().memory_plan(np.dtype(self.precision).name)["peak_bytes"])
@@ -57,15 +59,24 @@ class Rslab(Threaded):
         return np.asarray(self._solve(rhs)) if rhs.size else rhs.copy()
 
     def close(self) -> None:
-        self._analysis = self._solve = None
+        self._analysis = self._solve = self._dielectric = None
 
-    def inverse(self, upper: Sparse) -> Callable[[Floats], Floats]:
-        factor = _factor(_analysis(upper), upper.data)
+    def dielectric_inverse(self) -> Callable[[Floats], Floats]:
+        early, self._dielectric = self._dielectric, None
+        factor = _factor(*(early.result() if early else self._analysed_dielectric()))
         return lambda rhs: factor.solve_many(np.ascontiguousarray(rhs))
 
     def _analysed(self) -> Any:
-        self._analysis = self._analysis or _analysis(self._pencil.upper(0.0, self.precision))
+        if self._analysis is None:
+            if self.is_single and self._pencil.negative_rows.any():
+                # The search will ask for it, and an analysis leaves cores idle.
+                self._dielectric = in_background(self._analysed_dielectric)
+            self._analysis = _analysis(self._pencil.upper(0.0, self.precision))
         return self._analysis
+
+    def _analysed_dielectric(self) -> tuple[Any, Floats]:
+        upper = self._pencil.dielectric_upper()
+        return _analysis(upper), upper.data
 
 
 def _analysis(upper: Sparse) -> Any:

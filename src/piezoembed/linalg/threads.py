@@ -3,7 +3,7 @@
 import os
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
 from functools import cache
 from itertools import pairwise
@@ -153,6 +153,14 @@ def shared_out(
     for helper in started:
         helper.result()
     return [results[place] for place in range(len(items))]
+
+
+def in_background(work: Callable[[], _Result]) -> Future[_Result]:
+    """For work that takes one core, while the caller goes on."""
+    pool = ThreadPoolExecutor(1, "piezoembed")
+    result = pool.submit(work)
+    pool.shutdown(wait=False)
+    return result
 
 
 def _next_of(waiting: deque[int]) -> int | None:
