@@ -39,6 +39,9 @@ class Rslab(Threaded):
         self._dielectric: Future[tuple[Any, Floats]] | None = None
 
     def predicted_bytes(self) -> int:
+        if self._analysis is None and self.is_single and self._pencil.negative_rows.any():
+            # The search will need this too, and an analysis leaves cores idle.
+            self._dielectric = in_background(self._analysed_dielectric)
         return int(self._analysed().memory_plan(np.dtype(self.precision).name)["peak_bytes"])
 
     def factor(self, shift: float, careful: bool) -> int | None:
@@ -50,6 +53,7 @@ class Rslab(Threaded):
         analysis, values = self._analysed(), self._pencil.upper(shift, self.precision).data
         if self.is_lean:
             self._pencil.forget_upper()
+            self._analysis = None
         factor = _factor(analysis, values)
         self._solve = lambda rhs: factor.solve_many(np.ascontiguousarray(rhs, self.precision))
         _, negative, zero = factor.inertia
@@ -67,11 +71,7 @@ class Rslab(Threaded):
         return lambda rhs: factor.solve_many(np.ascontiguousarray(rhs))
 
     def _analysed(self) -> Any:
-        if self._analysis is None:
-            if self.is_single and self._pencil.negative_rows.any():
-                # The search will ask for it, and an analysis leaves cores idle.
-                self._dielectric = in_background(self._analysed_dielectric)
-            self._analysis = _analysis(self._pencil.upper(0.0, self.precision))
+        self._analysis = self._analysis or _analysis(self._pencil.upper(0.0, self.precision))
         return self._analysis
 
     def _analysed_dielectric(self) -> tuple[Any, Floats]:
