@@ -5,6 +5,7 @@ Sᵀ A S is nearly everything, and is copied a chunk at a time; the terms with D
 """
 
 from collections.abc import Callable
+from itertools import chain
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,6 +13,7 @@ import scipy.sparse as sp
 from piezoembed.arrays import Bools, Floats, Ints, Sparse
 from piezoembed.fem.constraints import Unknowns
 from piezoembed.fem.scatter import NodalMatrices, index_type
+from piezoembed.linalg.threads import worked_ahead
 
 RowsOf = Callable[[Ints], Sparse]
 
@@ -53,21 +55,20 @@ def _filled(
     fields, count, step = nodal.fields, nodal.mass.shape[0], nodal.nodes_per_chunk
     indices = np.empty(len(data), index_type(len(data)))
     pointers = np.zeros(extra.shape[0] + 1, indices.dtype)
+    column_of = np.full(count * fields, -1, np.int32)
+    column_of[kept] = np.arange(len(kept))
 
-    def store(rows: Sparse, first: int) -> None:
+    def chunk(node: int) -> Sparse:
+        first, last = np.searchsorted(kept, [fields * node, fields * (node + step)])
+        rows = rows_of(np.arange(node, min(node + step, count)))
+        return _merged(rows[kept[first:last] - fields * node], column_of, extra[first:last])
+
+    first = 0
+    for rows in chain(worked_ahead(chunk, range(0, count, step)), [extra[len(kept) :]]):
         start = pointers[first]
         data[start : start + rows.nnz], indices[start : start + rows.nnz] = rows.data, rows.indices
         pointers[first + 1 : first + 1 + rows.shape[0]] = start + rows.indptr[1:]
-
-    column_of = np.full(count * fields, -1, np.int32)
-    column_of[kept] = np.arange(len(kept))
-    for node in range(0, count, step):
-        first, last = np.searchsorted(kept, [fields * node, fields * (node + step)])
-        if first < last:
-            rows = rows_of(np.arange(node, min(node + step, count)))
-            rows = rows[kept[first:last] - fields * node]
-            store(_merged(rows, column_of, extra[first:last]), first)
-    store(extra[len(kept) :], len(kept))
+        first += rows.shape[0]
     return sp.csr_array((data[: pointers[-1]], indices[: pointers[-1]], pointers), extra.shape)
 
 

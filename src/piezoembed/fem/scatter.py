@@ -4,7 +4,7 @@ The pattern is that of the node graph, with one small dense block for each pair 
 of triplets is ever held, and the finished K takes over the memory of the blocks.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,7 @@ from piezoembed.arrays import Floats, Ints, Sparse
 from piezoembed.fem import elements
 from piezoembed.fem.analysis import Analysis
 from piezoembed.fem.sections import Section
+from piezoembed.linalg.threads import worked_ahead, zeroed
 
 _PAIRS_PER_CHUNK = 32_768
 """So that a chunk's matrices stay in the cache."""
@@ -64,27 +65,39 @@ def nodal_matrices(
 ) -> NodalMatrices:
     graph = _node_graph(sections, len(points))
     entries = graph.nnz * fields**2
-    masses, storage = np.zeros(graph.nnz), np.zeros(entries + entries // 4)
-    blocks = storage[-entries:].reshape(-1, fields, fields)
+    masses, storage = np.zeros(graph.nnz), np.empty(entries + entries // 4)
+    blocks = zeroed(storage[-entries:]).reshape(-1, fields, fields)
     scratch = np.empty(graph.nnz, np.int32)
     for section in sections:
-        size = section.kind.size
         lumped = mass == "lumped" or (mass == "abaqus" and section.kind.is_linear)
-        step = max(1, _PAIRS_PER_CHUNK // size**2)
-        for start in range(0, len(section.nodes), step):
-            nodes = section.nodes[start : start + step]
-            rows, columns = np.repeat(nodes, size), np.tile(nodes, size).ravel()
-            pairs, summing = _summation(graph[rows, columns].astype(np.intp), scratch)
-            stiffness = elements.stiffness(section, points[nodes], analysis)
+        for places, stiffness, inertia in _chunks(section, points, analysis, lumped, graph):
+            pairs, summing = _summation(places, scratch)
             own = stiffness.shape[-1]
             summed = summing @ stiffness.reshape(-1, own * own)
             sums = blocks.take(pairs, axis=0)
             sums[:, :own, :own] += summed.reshape(-1, own, own)
             blocks[pairs] = sums
-            inertia = elements.mass(section, points[nodes], analysis, lumped)
             masses[pairs] += summing @ inertia.ravel()
     graph.data = masses
     return NodalMatrices(graph, blocks, storage, analysis.dimension)
+
+
+def _chunks(
+    section: Section, points: Floats, analysis: Analysis, lumped: bool, graph: Sparse
+) -> Iterator[tuple[Ints, Floats, Floats]]:
+    """For some cells at a time: the place of each pair of their nodes, and its K and M."""
+    size = section.kind.size
+    step = max(1, _PAIRS_PER_CHUNK // size**2)
+
+    def chunk(start: int) -> tuple[Ints, Floats, Floats]:
+        nodes = section.nodes[start : start + step]
+        return (
+            graph[np.repeat(nodes, size), np.tile(nodes, size).ravel()].astype(np.intp),
+            elements.stiffness(section, points[nodes], analysis),
+            elements.mass(section, points[nodes], analysis, lumped),
+        )
+
+    return worked_ahead(chunk, range(0, len(section.nodes), step))
 
 
 def _node_graph(sections: Sequence[Section], count: int) -> Sparse:

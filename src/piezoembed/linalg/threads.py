@@ -2,7 +2,7 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
 from functools import cache
@@ -19,6 +19,7 @@ from piezoembed.linalg import mkl
 _WORK_FOR_MKL, _WORK_PER_THREAD = 1_000_000, 3_000_000
 _BAND_ROWS, _BANDS_PER_THREAD = 8192, 2
 _PART_ENTRIES = 2**19
+_ITEMS_PER_THREAD = 8
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
@@ -113,6 +114,12 @@ def copied(array: Any) -> Any:
     return copy
 
 
+def zeroed(array: Floats) -> Floats:
+    """The array, filled with zeros by all cores, for the same reason."""
+    in_parts(lambda part: array[part].fill(0.0), len(array))
+    return array
+
+
 def tall_product(left: Floats, right: Floats) -> Floats:
     """``left @ right`` on all cores, where left has n rows, or is the transpose of such a block."""
     size, is_tall = max(left.shape), left.shape[0] > left.shape[1]
@@ -161,6 +168,20 @@ def in_background(work: Callable[[], _Result]) -> Future[_Result]:
     result = pool.submit(work)
     pool.shutdown(wait=False)
     return result
+
+
+def worked_ahead(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
+    """What `work` gives for each item, in order. Other threads go on to the next few meanwhile."""
+    if (threads := min(cores(), len(items) // _ITEMS_PER_THREAD)) < 2:
+        yield from map(work, items)
+        return
+    with ThreadPoolExecutor(threads, "piezoembed") as pool:
+        running = deque(pool.submit(work, item) for item in items[:threads])
+        for item in items[threads:]:
+            running.append(pool.submit(work, item))
+            yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
 
 
 def _next_of(waiting: deque[int]) -> int | None:
