@@ -48,6 +48,8 @@ def davidson(operator: ShiftInvert, count: int, known: Floats, spare: int = 0) -
         if loads.size:
             space.extend(loads)
         values, vectors = space.ritz_pairs(len(settled))
+        if space.size + width > space.room:
+            vectors = space.shrink(vectors)
         top, places = values[:wanted][-1], np.arange(len(values))
         if len(values) > wanted and top < tau / 3:
             break  # the wanted modes lie beneath the least shift that single precision allows
@@ -69,8 +71,6 @@ def davidson(operator: ShiftInvert, count: int, known: Floats, spare: int = 0) -
         if done[:wanted].sum() == wanted:
             return _besides(model.mass, space.finish(vectors[:, :wanted]), known)
         loads = space.columns(loads, ~converged)
-        if space.size + width > space.room:
-            space.shrink(vectors)
     raise TooCoarseError
 
 

@@ -1,5 +1,7 @@
 """The basis that a Davidson search builds, a block at a time."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.linalg as la
 
@@ -24,15 +26,15 @@ class SearchSpace:
     VᵀAV records what the rough solve leaves. Gram-Schmidt is needed only where that is much, as
     when a residual is mostly rounding.
 
-    Blocks have up to `width` columns. They take turns in the same memory, since fresh memory of
-    their size is slow to get: loads that a method returns last until the next call.
+    Blocks have up to `width` columns, and V must have room for one more. They take turns in that
+    room and in one block of scratch: loads that a method returns last until the next call.
     """
 
     def __init__(self, operator: ShiftInvert, room: int, width: int) -> None:
         self._operator, self._tau = operator, -(operator.shift or 0.0)
         self._mass, self._stiffness = operator.model.mass, operator.model.stiffness
         self._vectors = np.empty((operator.model.size, room), order="F")
-        self._scratch = np.empty((2, operator.model.size * width))
+        self._scratch = np.empty(operator.model.size * width)
         self._masses, self._energies = np.zeros((2, room, room))
         self.size, self.room, self._width = 0, room, width
         self._dielectric = _Dielectric(operator)
@@ -46,7 +48,7 @@ class SearchSpace:
         loads *= np.sqrt(self._operator.pencil.masses)[:, None]
         for step in range(1 + _SMOOTHINGS):
             if step:
-                loads = self._inertia(self._responses(loads))
+                loads = self._mass @ self._responses(loads)
             if known.size:
                 loads -= self._mass @ (known @ (known.T @ loads))
         return loads
@@ -68,9 +70,9 @@ class SearchSpace:
         return tall_product(self._vectors[:, : self.size], coefficients)
 
     def residuals(self, values: Floats, coefficients: Floats) -> Floats:
-        shapes = self._combined(self._vectors[:, : self.size], coefficients)
+        shapes = _combined(self._vectors[:, : self.size], coefficients, self._vacant)
         forces, inertia = self._stiffness.in_bands(shapes), self._mass.in_bands(shapes)
-        residuals = self._block(len(values), shapes)
+        residuals = self._block(len(values))
 
         def of_band(rows: slice) -> None:
             np.subtract(forces(rows), inertia(rows) * values, out=residuals[rows])
@@ -79,9 +81,14 @@ class SearchSpace:
         return residuals
 
     def columns(self, loads: Floats, chosen: Bools) -> Floats:
-        return loads if chosen.all() else self._combined(loads, np.eye(len(chosen))[:, chosen])
+        if chosen.all():
+            return loads
+        kept = self._block(int(chosen.sum()))
+        np.copyto(kept, _combined(loads, np.eye(len(chosen))[:, chosen], self._vacant))
+        return kept
 
-    def shrink(self, coefficients: Floats) -> None:
+    def shrink(self, coefficients: Floats) -> Floats:
+        """Keep only these combinations, and return their coefficients from now on."""
         old, kept = self.size, coefficients.shape[1]
 
         def combine(rows: slice) -> None:
@@ -91,10 +98,11 @@ class SearchSpace:
         for matrix in (self._masses, self._energies):
             matrix[:kept, :kept] = coefficients.T @ matrix[:old, :old] @ coefficients
         self.size = kept
+        return np.eye(kept)
 
     def _responses(self, loads: Floats) -> Floats:
         """A basis of them with unit energies, in which the low modes have columns of their own."""
-        block = self._operator.solve_roughly(loads, self._block(loads.shape[1], loads))
+        block = self._operator.solve_roughly(loads, self._vacant(loads.shape[1]))
         masses = self._operator.pencil.masses
 
         def of_band(rows: slice) -> tuple[Floats, Floats]:
@@ -102,12 +110,7 @@ class SearchSpace:
 
         # Low modes dominate every response. Left to cancel in VᵀAV, their rounding would stay.
         lumped, energies = np.sum(in_bands(of_band, len(block)), axis=0)
-        return self._combined(block, graded_eigh(lumped, _orthonormalizer(energies))[1])
-
-    def _inertia(self, block: Floats) -> Floats:
-        inertia, loads = self._mass.in_bands(block), self._block(block.shape[1], block)
-        in_bands(lambda rows: np.copyto(loads[rows], inertia(rows)), len(block))
-        return loads
+        return _combined(block, graded_eigh(lumped, _orthonormalizer(energies))[1], self._block)
 
     def _add(self, block: Floats) -> None:
         """Columns that are nearly A-orthogonal."""
@@ -123,7 +126,7 @@ class SearchSpace:
                     matrix[: new.stop, new], matrix[new, old] = columns, columns[old].T
                 self.size = new.stop
                 return
-            block = self._combined(self._vectors[:, : new.stop], np.vstack([-parts, unit]))
+            block = _combined(self._vectors[:, : new.stop], np.vstack([-parts, unit]), self._block)
         raise TooCoarseError
 
     def _stored(self, block: Floats) -> tuple[Floats, Floats]:
@@ -146,18 +149,13 @@ class SearchSpace:
         springs[new] -= change.T @ charges
         return masses, springs + self._tau * masses
 
-    def _combined(self, tall: Floats, coefficients: Floats) -> Floats:
-        block = self._block(coefficients.shape[1], tall)
-        in_bands(lambda rows: np.matmul(tall[rows], coefficients, out=block[rows]), len(block))
-        return block
-
-    def _block(self, width: int, *in_use: Floats) -> Floats:
-        """Memory for a block, apart from these."""
+    def _block(self, width: int) -> Floats:
         rows = len(self._vectors)
-        free = (
-            one for one in self._scratch if not any(np.may_share_memory(one, x) for x in in_use)
-        )
-        return np.asarray(next(free)[: rows * width].reshape(rows, width))
+        return self._scratch[: rows * width].reshape(rows, width)
+
+    def _vacant(self, width: int) -> Floats:
+        """The memory of V's next columns, as a block in C order."""
+        return self._vectors.T[self.size : self.size + width].reshape(len(self._vectors), width)
 
 
 class _Dielectric:
@@ -176,6 +174,12 @@ class _Dielectric:
         if not self.rows.size:
             return charges
         return np.asarray(self._scaling * self._inverse.result()(self._scaling * charges))
+
+
+def _combined(tall: Floats, coefficients: Floats, memory: Callable[[int], Floats]) -> Floats:
+    block = memory(coefficients.shape[1])
+    in_bands(lambda rows: np.matmul(tall[rows], coefficients, out=block[rows]), len(block))
+    return block
 
 
 def _orthonormalizer(gram: Floats) -> Floats:
