@@ -10,7 +10,7 @@ from small_models import CUBE_SHORT, chain, chain_eigenvalues
 
 import piezoembed as pe
 from piezoembed.eigen import ModalSolver, davidson
-from piezoembed.linalg import backends, factorization, pardiso
+from piezoembed.linalg import backends, factorization
 
 
 @cache
@@ -81,7 +81,7 @@ def test_a_restart_keeps_what_was_found(monkeypatch):
 
 def test_the_savings_of_a_large_model_change_no_result(monkeypatch):
     monkeypatch.setattr(factorization, "_LEAN_FROM", 0)
-    monkeypatch.setattr(pardiso, "_NARROW_FROM", 0)
+    monkeypatch.setattr(factorization, "_NARROW_FROM", 0)
     values = dense_modes(plate())[0]
     with ModalSolver(plate(), lowest=15) as solver:
         solver.find(15)

@@ -13,7 +13,7 @@ from piezoembed.eigen import arpack
 from piezoembed.eigen.operator import ShiftInvert
 from piezoembed.eigen.ritz import graded_eigh
 from piezoembed.errors import SolveError
-from piezoembed.linalg.threads import tall_product
+from piezoembed.linalg.threads import in_bands, tall_product
 
 _TOLERANCE = 1e-11
 _MAX_RESTARTS = 100
@@ -141,6 +141,7 @@ class _Krylov:
                 break
         if self._known.size:
             weighted -= self._mass_times_known @ (self._known.T @ weighted)
-        self._vectors[self.size : self.size + self._width] = block.T
+        new = self._vectors[self.size : self.size + self._width]
+        in_bands(lambda rows: np.copyto(new[:, rows], block[rows].T), len(block))
         self._mass_times_last = weighted
         return upper

@@ -262,7 +262,7 @@ class ShiftInvert:
         if self.is_single:
             return self._solve_in_single(rhs)
         scaling = self.pencil.scaling[:, None]
-        rhs = np.multiply(scaling, rhs, order="F")
+        rhs = np.multiply(scaling, rhs, order=getattr(self.factorization, "layout", "F"))
         solution = self.factorization.solve(rhs)
         for _ in range(self._refinements):
             solution += self.factorization.solve(rhs - self.pencil.multiply(self.shift, solution))

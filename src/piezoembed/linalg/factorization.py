@@ -9,7 +9,7 @@ import numpy as np
 from piezoembed.arrays import Floats
 from piezoembed.linalg.pencil import ScaledPencil
 
-_LEAN_FROM = 500_000
+_LEAN_FROM, _NARROW_FROM = 500_000, 750_000
 
 
 class Factorization(Protocol):
@@ -49,13 +49,13 @@ class Threaded(ABC):
 
     @property
     def is_lean(self) -> bool:
-        """Whether the triangle is better built anew for each factorization than kept."""
+        """Whether what only a factorization needs is better made anew each time than kept."""
         return self.is_single and self._pencil.size >= _LEAN_FROM
 
     @property
     def block_width(self) -> int:
-        """How many columns are best solved for at once."""
-        return 16
+        """How many columns to solve for at once. A large model gives up some speed for memory."""
+        return 12 if self._pencil.size >= _NARROW_FROM else 16
 
     @property
     def precision(self) -> type:

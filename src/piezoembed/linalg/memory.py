@@ -14,14 +14,14 @@ LIMIT_VARIABLE = "PIEZOEMBED_MEMORY_GB"
 
 def available_bytes() -> int:
     """What is left of the machine's memory, of the control group's, and of the user's limit."""
-    _return_freed_memory()
+    return_freed_memory()
     room = [int(psutil.virtual_memory().available)]
     in_use = int(psutil.Process().memory_info().rss)
     room += [limit - in_use for limit in (*_group_limits(), *_user_limit())]
     return max(min(room), 0)
 
 
-def _return_freed_memory() -> None:
+def return_freed_memory() -> None:
     """glibc keeps what assembly and ordering have freed, where a factor cannot use it."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)

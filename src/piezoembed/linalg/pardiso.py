@@ -40,7 +40,6 @@ _GIVEN_ORDER, _RETURN_ORDER = {4: 1}, {4: 2}
 _MERGED_FROM, _MERGED_FROM_POTENTIALS = 250_000, 0.05
 """Merging saves time in the analysis, and memory. A smaller and mostly elastic model loses more
 than that in the kernels of single precision, so its nodes are ordered by a call of their own."""
-_NARROW_FROM, _NARROW = 750_000, 12
 _CAREFUL = {10: 1, 12: 1}  # scaling and matching, which pair each multiplier with a pivot
 _PERTURBED_PIVOTS, _NEGATIVE_PIVOTS = 13, 22
 _ANALYSIS_KIB, _PERMANENT_KIB, _FACTOR_KIB = 14, 15, 16
@@ -59,11 +58,6 @@ class Pardiso(Threaded):
     def __init__(self, pencil: ScaledPencil) -> None:
         super().__init__(pencil)
         self._handle: _Handle | None = None
-
-    @property
-    def block_width(self) -> int:
-        """PARDISO keeps work space for each column, so a large model takes fewer."""
-        return _NARROW if self._pencil.size >= _NARROW_FROM else super().block_width
 
     def predicted_bytes(self) -> int:
         kib = self._analysed(0.0, careful=False).settings.astype(np.int64)

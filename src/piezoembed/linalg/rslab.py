@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from piezoembed.arrays import Floats, Sparse
 from piezoembed.linalg import pardiso
 from piezoembed.linalg.factorization import BreakdownError, Threaded
+from piezoembed.linalg.memory import return_freed_memory
 from piezoembed.linalg.pencil import ScaledPencil
 from piezoembed.linalg.superlu import SuperLU
 from piezoembed.linalg.threads import cores, in_background
@@ -54,12 +55,15 @@ class Rslab(Threaded):
         if self.is_lean:
             self._pencil.forget_upper()
             self._analysis = None
+            return_freed_memory()
         factor = _factor(analysis, values)
         self._solve = lambda rhs: factor.solve_many(np.ascontiguousarray(rhs, self.precision))
         _, negative, zero = factor.inertia
         return None if zero else int(negative)
 
     def solve(self, rhs: Floats) -> Floats:
+        if self.is_lean:
+            return_freed_memory()
         return np.asarray(self._solve(rhs)) if rhs.size else rhs.copy()
 
     def close(self) -> None:

@@ -3,6 +3,9 @@
 import numpy as np
 
 from piezoembed.arrays import Floats, Sparse
+from piezoembed.linalg.threads import shared_out
+
+_SHARED_FROM = 1_000_000
 
 
 def diagonal_scaling(matrix: Sparse, magnitudes: Floats | None = None) -> Floats:
@@ -21,13 +24,16 @@ def diagonal_scaling(matrix: Sparse, magnitudes: Floats | None = None) -> Floats
     return scaling
 
 
-def asymmetry(matrix: Sparse) -> tuple[float, int]:
+def asymmetry(matrix: Sparse, diagonal: Floats | None = None) -> tuple[float, int]:
     """How far the scaled matrix is from symmetric, and the worst row.
 
     One random probe shows it at the cost of two products, with no transposed copy.
     """
-    scaling = diagonal_scaling(matrix)
+    scaling = diagonal_scaling(matrix, None if diagonal is None else np.abs(diagonal))
     probe = scaling * np.random.default_rng(0).uniform(0.5, 1.5, len(scaling))
-    product = scaling * (matrix @ probe)
-    mismatch = np.abs(product - scaling * (matrix.T @ probe)) / np.maximum(np.abs(product), 1.0)
+    threads = 2 if matrix.nnz > _SHARED_FROM else 1
+    product, mirrored = shared_out(
+        lambda side: scaling * (side @ probe), [matrix, matrix.T], threads
+    )
+    mismatch = np.abs(product - mirrored) / np.maximum(np.abs(product), 1.0)
     return float(mismatch.max()), int(mismatch.argmax())

@@ -42,12 +42,12 @@ class MatrixPair:
     @cached_property
     def asymmetry(self) -> tuple[float, int]:
         """How far K is from symmetric, and its worst row."""
-        return asymmetry(self.stiffness)
+        return asymmetry(self.stiffness, self.diagonal)
 
     def symmetric(self) -> tuple[Sparse, Sparse]:
         """M and K, exactly symmetric and in canonical form."""
         return (
-            _symmetric(self.mass, "mass", *asymmetry(self.mass)),
+            _symmetric(self.mass, "mass", *asymmetry(self.mass, self.mass_diagonal)),
             _symmetric(self.stiffness, "stiffness", *self.asymmetry),
         )
 
