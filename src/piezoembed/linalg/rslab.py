@@ -24,7 +24,6 @@ def library() -> Any:
         import rslab
     except ImportError:
         return None
-    rslab.set_threads(cores())
     return rslab
 
 
@@ -35,6 +34,7 @@ class Rslab(Threaded):
 
     def __init__(self, pencil: ScaledPencil) -> None:
         super().__init__(pencil)
+        library().set_threads(cores())
         self._analysis: Any = None
         self._solve: Any = None
         self._dielectric: Future[tuple[Any, Floats]] | None = None
