@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
+from oracles import dense_modes
 from small_models import beam
 
 import piezoembed as pe
@@ -126,3 +128,13 @@ def test_lanczos_resolves_the_high_modes_of_a_thin_plate():
     flexibilities = vectors.T @ (upper + np.triu(upper, 1).T) @ vectors
     sizes = np.sqrt(np.diag(flexibilities))
     assert_allclose(flexibilities / np.outer(sizes, sizes), np.eye(220), rtol=0, atol=5e-10)
+
+
+@pytest.mark.parametrize("count", [3, 12, 20])
+def test_lanczos_copes_with_the_rigid_modes_of_several_bodies(count):
+    """So many of them draw the shift down to where they swamp every other mode."""
+    body = pe.gallery.block(5, supported=False)
+    matrices = (sp.block_diag([one] * 3) for one in (body.sparse_mass, body.sparse_stiffness))
+    modes = pe.solve_modes(pe.Model(*matrices), count, driver="lanczos")
+    assert modes.complete and modes.rigid.sum() == min(count, 18) and modes.errors.max() < 1e-11
+    assert_allclose(modes.eigenvalues[18:], dense_modes(body)[0][6], rtol=1e-11)

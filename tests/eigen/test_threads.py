@@ -11,6 +11,7 @@ from numpy.testing import assert_array_equal
 from small_models import chain
 
 import piezoembed as pe
+from piezoembed.fem import scatter
 from piezoembed.linalg import threads
 
 PATIENCE = 30
@@ -77,3 +78,36 @@ def test_a_nan_is_found_in_any_part_of_a_matrix(row):
     stiffness[row, row] = np.nan
     with pytest.raises(pe.InputError, match=f"NaN or infinity in row {row + 1}$"):
         pe.Model(sp.eye_array(20), stiffness)
+
+
+def test_work_goes_on_ahead_of_its_taker_but_not_far():
+    started, third = [], threading.Event()
+
+    def work(item):
+        started.append(item)
+        if item == 2:
+            third.set()
+        return -item
+
+    results = threads.worked_ahead(work, range(40))
+    assert next(results) == 0 and third.wait(PATIENCE) and sorted(started) == [0, 1, 2]
+    assert list(results) == list(range(-1, -40, -1))
+
+
+def test_an_error_in_work_done_ahead_comes_in_its_turn():
+    taken = []
+    with pytest.raises(ZeroDivisionError):
+        for result in threads.worked_ahead(lambda item: 1 / (20 - item), range(40)):
+            taken.append(result)
+    assert len(taken) == 20
+
+
+def test_assembly_gives_the_same_bits_on_one_core_and_on_several(monkeypatch):
+    monkeypatch.setattr(scatter, "_PAIRS_PER_CHUNK", 16)  # some chunks have no unknowns
+    shared = pe.gallery.plate(9, 4, 3)
+    monkeypatch.setattr(threads, "cores", lambda: 1)
+    assert shared.fingerprint == pe.gallery.plate(9, 4, 3).fingerprint
+    monkeypatch.undo()
+    whole = pe.gallery.plate(9, 4, 3)
+    scaling = sp.diags_array(abs(whole.sparse_stiffness.diagonal()) ** -0.5)
+    assert abs(scaling @ (shared.sparse_stiffness - whole.sparse_stiffness) @ scaling).max() < 1e-14

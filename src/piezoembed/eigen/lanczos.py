@@ -12,10 +12,14 @@ from piezoembed.arrays import Floats
 from piezoembed.eigen import arpack
 from piezoembed.eigen.operator import ShiftInvert
 from piezoembed.eigen.ritz import graded_eigh
+from piezoembed.eigen.rounding import EPS
 from piezoembed.errors import SolveError
 from piezoembed.linalg.threads import in_bands, tall_product
 
 _TOLERANCE = 1e-11
+_SWAMPED = 1e-9
+"""Below this part of the largest Ritz value, as beside rigid modes, its rounding sets the limit.
+The modes are then polished with the large ones projected out."""
 _MAX_RESTARTS = 100
 _BLOCKS_FROM, _WIDEST = 40, 32
 _ROOM_BYTES = 1e9
@@ -96,7 +100,9 @@ class _Krylov:
         values, vectors = la.eigh(self._projected[:size, :size], lower=False, driver="evd")
         largest = np.argsort(-np.abs(values))[:count]
         beyond = self._projected[size : size + self._width, :size] @ vectors[:, largest]
-        return bool((np.linalg.norm(beyond, axis=0) <= _TOLERANCE * np.abs(values[largest])).all())
+        sizes = np.abs(values[largest])
+        limits = np.where(sizes > _SWAMPED * sizes[0], _TOLERANCE * sizes, EPS * sizes[0])
+        return bool((np.linalg.norm(beyond, axis=0) <= limits).all())
 
     def ritz_vectors(self, count: int) -> Floats:
         """Those of the largest values, in this basis. On a thin part these span many decades."""
