@@ -10,6 +10,7 @@ from small_models import CUBE_SHORT, chain, chain_eigenvalues
 
 import piezoembed as pe
 from piezoembed.eigen import ModalSolver, davidson
+from piezoembed.eigen.dielectric import Dielectric
 from piezoembed.linalg import backends, factorization
 
 
@@ -81,7 +82,6 @@ def test_a_restart_keeps_what_was_found(monkeypatch):
 
 def test_the_savings_of_a_large_model_change_no_result(monkeypatch):
     monkeypatch.setattr(factorization, "_LEAN_FROM", 0)
-    monkeypatch.setattr(factorization, "_NARROW_FROM", 0)
     values = dense_modes(plate())[0]
     with ModalSolver(plate(), lowest=15) as solver:
         solver.find(15)
@@ -125,3 +125,15 @@ def test_any_search_works_in_single_precision_if_only_that_fits(monkeypatch, opt
     assert_allclose(pe.solve_modes(plate(), 4, **options).hz, exact.hz, rtol=1e-11)
     with pytest.raises(pe.SolveError, match="needs a factor in double precision, but no room"):
         pe.solve_modes(pe.Model(*hermite(1000)), 3)
+
+
+@pytest.mark.parametrize("cells", [(10, 3, 2), (2, 2, 60)])
+def test_charges_are_balanced_to_more_digits_than_their_factor_has(cells):
+    model = pe.gallery.plate(*cells)
+    with ModalSolver(model, lowest=3) as solver:
+        dielectric = Dielectric(solver.operator)
+        rows = dielectric.rows
+        charges = np.random.default_rng(0).standard_normal((len(rows), 4)) * [1e-60, 1, 1e60, 0]
+        potentials = dielectric.potentials(charges)
+    left = model.sparse_stiffness[rows][:, rows] @ potentials - charges
+    assert (abs(left) <= 1e-8 * abs(charges).max(axis=0)).all()

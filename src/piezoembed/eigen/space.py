@@ -6,11 +6,11 @@ import numpy as np
 import scipy.linalg as la
 
 from piezoembed.arrays import Bools, Floats
+from piezoembed.eigen.dielectric import Dielectric
 from piezoembed.eigen.operator import ShiftInvert, TooCoarseError
 from piezoembed.eigen.ritz import graded_eigh
 from piezoembed.linalg.dense import symmetrized
-from piezoembed.linalg.factorization import Threaded
-from piezoembed.linalg.threads import in_background, in_bands, tall_product
+from piezoembed.linalg.threads import in_bands, tall_product
 
 _PASSES = 3
 _SMOOTHINGS = 2
@@ -37,7 +37,7 @@ class SearchSpace:
         self._scratch = np.empty(operator.model.size * width)
         self._masses, self._energies = np.zeros((2, room, room))
         self.size, self.room, self._width = 0, room, width
-        self._dielectric = _Dielectric(operator)
+        self._dielectric = Dielectric(operator)
 
     def start(self, known: Floats) -> Floats:
         """Take in these M-orthonormal modes, and return random loads that do not drive them."""
@@ -156,24 +156,6 @@ class SearchSpace:
     def _vacant(self, width: int) -> Floats:
         """The memory of V's next columns, as a block in C order."""
         return self._vectors.T[self.size : self.size + width].reshape(len(self._vectors), width)
-
-
-class _Dielectric:
-    """A factor of K on the potentials alone, in double precision."""
-
-    def __init__(self, operator: ShiftInvert) -> None:
-        pencil, factorization = operator.pencil, operator.factorization
-        assert isinstance(factorization, Threaded)
-        self.rows = np.flatnonzero(pencil.negative_rows)
-        self._scaling = pencil.scaling[self.rows, None]
-        if self.rows.size:
-            self._inverse = in_background(factorization.dielectric_inverse)
-
-    def potentials(self, charges: Floats) -> Floats:
-        """Those that cause these charges while the structure is held."""
-        if not self.rows.size:
-            return charges
-        return np.asarray(self._scaling * self._inverse.result()(self._scaling * charges))
 
 
 def _combined(tall: Floats, coefficients: Floats, memory: Callable[[int], Floats]) -> Floats:

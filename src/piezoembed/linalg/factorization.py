@@ -9,7 +9,7 @@ import numpy as np
 from piezoembed.arrays import Floats
 from piezoembed.linalg.pencil import ScaledPencil
 
-_LEAN_FROM, _NARROW_FROM = 500_000, 750_000
+_LEAN_FROM = 500_000
 
 
 class Factorization(Protocol):
@@ -42,6 +42,8 @@ class Threaded(ABC):
     name: str
     layout: Literal["C", "F"] = "F"
     """The order in memory of the blocks that it solves with."""
+    block_width = 16
+    """How many columns are best solved for at once."""
     is_single = False
 
     def __init__(self, pencil: ScaledPencil) -> None:
@@ -53,11 +55,6 @@ class Threaded(ABC):
         return self.is_single and self._pencil.size >= _LEAN_FROM
 
     @property
-    def block_width(self) -> int:
-        """How many columns to solve for at once. A large model gives up some speed for memory."""
-        return 12 if self._pencil.size >= _NARROW_FROM else 16
-
-    @property
     def precision(self) -> type:
         return np.float32 if self.is_single else np.float64
 
@@ -67,7 +64,7 @@ class Threaded(ABC):
 
     @abstractmethod
     def dielectric_inverse(self) -> Callable[[Floats], Floats]:
-        """The solve of the pencil's block of the potentials, in double precision."""
+        """The solve of the pencil's block of the potentials, in single precision."""
 
     @abstractmethod
     def factor(self, shift: float, careful: bool) -> int | None: ...

@@ -84,10 +84,10 @@ class Pardiso(Threaded):
         self._handle = None
 
     def dielectric_inverse(self) -> Callable[[Floats], Floats]:
-        handle = _Handle(self._pencil.dielectric_upper(), {24: 2})
+        handle = _Handle(self._pencil.dielectric_upper(np.float32), _SINGLE)
         handle.call(_ANALYSE)
         handle.call(_FACTOR)
-        return lambda rhs: handle.call(_SOLVE, np.asfortranarray(rhs))
+        return lambda rhs: handle.call(_SOLVE, np.asfortranarray(rhs, np.float32))
 
     def _analysed(self, shift: float, careful: bool) -> "_Handle":
         triangle = self._pencil.upper(shift, self.precision)

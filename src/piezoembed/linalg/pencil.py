@@ -10,7 +10,7 @@ from piezoembed.arrays import Bools, Floats, Ints, Sparse
 from piezoembed.linalg.compensated import power_of_two
 from piezoembed.linalg.scaling import diagonal_scaling
 from piezoembed.linalg.threads import multiply
-from piezoembed.linalg.triangle import Triangle
+from piezoembed.linalg.triangle import Triangle, mirrored
 
 _NEGLIGIBLE, _ONLY_ROUNDING = 1e-8, 1e-13
 """Of a diagonal entry against what its mass and the other rows lead one to expect."""
@@ -116,15 +116,14 @@ class ScaledPencil:
 
     def full(self, shift: float) -> Sparse:
         """A(σ) in CSC form, which is also its CSR form."""
-        triangle = self.upper(shift)
-        return sp.csc_array(triangle + sp.triu(triangle, k=1).T)
+        return sp.csc_array(mirrored(self.upper(shift)))
 
-    def dielectric_upper(self) -> Sparse:
+    def dielectric_upper(self, precision: type) -> Sparse:
         """The upper triangle of A(σ) on the potentials, which does not depend on σ."""
         rows = np.flatnonzero(self.negative_rows)
         dielectric = self.stiffness[rows][:, rows]
         no_mass = sp.csr_array(dielectric.shape)
-        return Triangle(no_mass, dielectric, self.scaling[rows], self._tied[rows], np.float64).at(0)
+        return Triangle(no_mass, dielectric, self.scaling[rows], self._tied[rows], precision).at(0)
 
 
 def _outweighed(stiffness: Sparse, sizes: Floats, massless: Bools) -> Ints:

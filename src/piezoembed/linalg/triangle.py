@@ -57,6 +57,11 @@ class Triangle:
         return is_whole
 
 
+def mirrored(upper: Sparse) -> Sparse:
+    """The symmetric matrix with this upper triangle."""
+    return sp.csr_array(upper + sp.triu(upper, k=1).T)
+
+
 class _Upper:
     """A view of the scaled upper triangle of a matrix with sorted rows."""
 
