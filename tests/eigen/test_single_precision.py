@@ -128,7 +128,8 @@ def test_any_search_works_in_single_precision_if_only_that_fits(monkeypatch, opt
 
 
 @pytest.mark.parametrize("cells", [(10, 3, 2), (2, 2, 60)])
-def test_charges_are_balanced_to_more_digits_than_their_factor_has(cells):
+def test_charges_are_balanced_to_more_digits_than_their_factor_has(monkeypatch, cells):
+    monkeypatch.setattr(factorization, "_LEAN_FROM", 0)
     model = pe.gallery.plate(*cells)
     with ModalSolver(model, lowest=3) as solver:
         dielectric = Dielectric(solver.operator)

@@ -13,10 +13,11 @@ from piezoembed.linalg.triangle import mirrored
 
 _ACCURATE, _MAX_SOLVES = 1e-8, 15
 """The charges are themselves a rounding error, so these digits complete a double's."""
+_TINY = np.finfo(float).tiny
 
 
 class Dielectric:
-    """K on the potentials alone, with a factor in single precision whose solves are refined."""
+    """K on the potentials alone, with a factor whose solves are refined if need be."""
 
     def __init__(self, operator: ShiftInvert) -> None:
         pencil, factorization = operator.pencil, operator.factorization
@@ -39,14 +40,11 @@ class Dielectric:
         for _ in range(_MAX_SOLVES):
             change = solve(left / sizes) * sizes  # a float32 has few exponents
             solution += change
-            if (
-                sizes <= np.sqrt(_ACCURATE) * first + np.finfo(float).tiny
-            ).all():  # this solve gained as much again
-                return np.asarray(self._scaling * solution)
             left -= multiply(matrix, change)
-            sizes = _lengths(left)
+            if ((sizes := _lengths(left)) <= _ACCURATE * first + _TINY).all():
+                return np.asarray(self._scaling * solution)
         raise TooCoarseError
 
 
 def _lengths(columns: Floats) -> Floats:
-    return np.asarray(np.sqrt(column_dots(columns, columns)) + np.finfo(float).tiny)
+    return np.asarray(np.sqrt(column_dots(columns, columns)) + _TINY)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -21,7 +20,7 @@ from piezoembed.embedding.projection import Projection
 from piezoembed.embedding.record import antiresonance_entries, largest_miss
 from piezoembed.linalg.dense import column_dots, equilibration
 from piezoembed.linalg.realform import complex_shapes
-from piezoembed.linalg.threads import serial_numpy
+from piezoembed.linalg.threads import in_background, serial_numpy
 from piezoembed.model import Model, Step, Update
 from piezoembed.progress import stage
 
@@ -51,11 +50,10 @@ class Certifier:
     def __init__(self, model: Model, basis: Floats, shapes: Floats) -> None:
         self._model, self._basis = model, basis
         self._norms = ChangeNorms(model, basis)
-        with ThreadPoolExecutor(1) as pool:
-            # ‖K‖ waits on memory and the projection on arithmetic, so they overlap well.
-            norm = pool.submit(self._norms.norm, 1)
-            self._projection = Projection(model, basis, shapes)
-            norm.result()
+        # ‖K‖ waits on memory and the projection on arithmetic, so they overlap well.
+        norm = in_background(lambda: self._norms.norm(1))
+        self._projection = Projection(model, basis, shapes)
+        norm.result()
         self._lowest: dict[int, float] = {}
 
     def certify(self, steps: Sequence[Step], chosen: Ints | None = None) -> Certificate:

@@ -51,12 +51,17 @@ class Threaded(ABC):
 
     @property
     def is_lean(self) -> bool:
-        """Whether what only a factorization needs is better made anew each time than kept."""
+        """Whether memory comes before time. What only factoring needs is then not kept."""
         return self.is_single and self._pencil.size >= _LEAN_FROM
 
     @property
     def precision(self) -> type:
         return np.float32 if self.is_single else np.float64
+
+    @property
+    def dielectric_precision(self) -> type:
+        """Single takes a second solve for each block, so it is only for saving memory."""
+        return np.float32 if self.is_lean else np.float64
 
     @abstractmethod
     def predicted_bytes(self) -> int:
@@ -64,7 +69,7 @@ class Threaded(ABC):
 
     @abstractmethod
     def dielectric_inverse(self) -> Callable[[Floats], Floats]:
-        """The solve of the pencil's block of the potentials, in single precision."""
+        """The solve of the pencil's block of the potentials, in `dielectric_precision`."""
 
     @abstractmethod
     def factor(self, shift: float, careful: bool) -> int | None: ...

@@ -84,10 +84,11 @@ class Pardiso(Threaded):
         self._handle = None
 
     def dielectric_inverse(self) -> Callable[[Floats], Floats]:
-        handle = _Handle(self._pencil.dielectric_upper(np.float32), _SINGLE)
+        upper = self._pencil.dielectric_upper(self.dielectric_precision)
+        handle = _Handle(upper, _SINGLE if upper.dtype == np.float32 else {24: 2})
         handle.call(_ANALYSE)
         handle.call(_FACTOR)
-        return lambda rhs: handle.call(_SOLVE, np.asfortranarray(rhs, np.float32))
+        return lambda rhs: handle.call(_SOLVE, np.asfortranarray(rhs, upper.dtype))
 
     def _analysed(self, shift: float, careful: bool) -> "_Handle":
         triangle = self._pencil.upper(shift, self.precision)

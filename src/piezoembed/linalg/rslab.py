@@ -28,7 +28,7 @@ def library() -> Any:
 
 
 class Rslab(Threaded):
-    """One ordering and symbolic analysis serve every shift, in either precision."""
+    """One ordering and symbolic analysis serve every shift, unless the model `is_lean`."""
 
     name, layout = "rslab", "C"
 
@@ -72,14 +72,14 @@ class Rslab(Threaded):
     def dielectric_inverse(self) -> Callable[[Floats], Floats]:
         early, self._dielectric = self._dielectric, None
         factor = _factor(*(early.result() if early else self._analysed_dielectric()))
-        return lambda rhs: factor.solve_many(np.ascontiguousarray(rhs, np.float32))
+        return lambda rhs: factor.solve_many(np.ascontiguousarray(rhs, factor.dtype))
 
     def _analysed(self) -> Any:
         self._analysis = self._analysis or _analysis(self._pencil.upper(0.0, self.precision))
         return self._analysis
 
     def _analysed_dielectric(self) -> tuple[Any, Floats]:
-        upper = self._pencil.dielectric_upper(np.float32)
+        upper = self._pencil.dielectric_upper(self.dielectric_precision)
         return _analysis(upper), upper.data
 
 
