@@ -39,7 +39,7 @@ def test_mkl_tells_whether_the_processor_is_intels():
 
 def test_a_few_low_modes_go_to_rslab(large_on_amd, plate):
     modes = pe.solve_modes(plate, 8)
-    assert (modes.backend, modes.driver, modes.complete) == ("rslab", "davidson", True)
+    assert (modes.backend, modes.driver, modes.complete) == ("rslab", "mixed-lanczos", True)
     assert_allclose(modes.eigenvalues, dense_modes(plate)[0][:8], rtol=1e-11)
 
 
@@ -82,7 +82,7 @@ def test_pardiso_is_taken_when_memory_is_short(large_on_amd, plate, monkeypatch,
     monkeypatch.setattr(backends, "_RSLAB_NUMBERS_PER_ENTRY", per_entry)
     monkeypatch.setattr(backends, "available_bytes", lambda: 800_000)
     modes = pe.solve_modes(plate, 8)
-    assert (modes.backend, modes.driver) == ("pardiso", "davidson")
+    assert (modes.backend, modes.driver) == ("pardiso", "mixed-lanczos")
 
 
 def test_double_precision_takes_over_where_single_fails(large_on_amd):

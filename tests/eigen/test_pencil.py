@@ -48,7 +48,6 @@ def test_the_triangle_is_that_of_the_scaled_pencil(seed, lacking):
         assert upper.dtype == precision
         assert_array_equal(upper.toarray(), expected.astype(precision))
         assert_array_equal(upper.indices[upper.indptr[:-1]], np.arange(SIZE))
-    assert_array_equal(pencil.dielectric_upper(np.float64).toarray(), expected[MOTIONS:, MOTIONS:])
 
 
 @pytest.mark.parametrize("seed", range(3))

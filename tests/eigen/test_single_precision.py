@@ -9,8 +9,7 @@ from slender import beam_hz, hermite
 from small_models import CUBE_SHORT, chain, chain_eigenvalues
 
 import piezoembed as pe
-from piezoembed.eigen import ModalSolver, davidson
-from piezoembed.eigen.dielectric import Dielectric
+from piezoembed.eigen import ModalSolver, mixed
 from piezoembed.linalg import backends, factorization
 
 
@@ -30,7 +29,7 @@ def backend(request, in_single):
 def test_the_results_keep_double_accuracy(backend, make, count):
     model = make()
     modes, (values, shapes) = pe.solve_modes(model, count), dense_modes(model)
-    assert (modes.backend, modes.driver, modes.complete) == (backend, "davidson", True)
+    assert (modes.backend, modes.driver, modes.complete) == (backend, "mixed-lanczos", True)
     assert_array_equal(modes.rigid, values[:count] < 1e-9 * values[6])
     elastic = ~modes.rigid
     assert_allclose(modes.eigenvalues[elastic], values[:count][elastic], rtol=1e-11)
@@ -42,18 +41,18 @@ def test_the_results_keep_double_accuracy(backend, make, count):
 @pytest.mark.parametrize("count", range(7, 24, 2))
 def test_a_count_that_parts_the_copies_of_a_mode_leaves_them_accurate(count):
     modes = pe.solve_modes(pe.gallery.block(6, supported=False), count)
-    assert modes.driver == "davidson" and modes.errors.max() < 4e-12
+    assert modes.driver == "mixed-lanczos" and modes.errors.max() < 4e-12
 
 
 def test_a_whole_update_of_the_cube():
     model = pe.gallery.cube()
     modes = pe.solve_modes(model, 12)
-    assert modes.driver == "davidson"
+    assert modes.driver == "mixed-lanczos"
     assert_allclose(modes.hz, CUBE_SHORT, rtol=1e-7)
     updated = pe.embed(model, modes[[2, 7]], [66560, 88010], k_eff={"top": [0.57, 0.33]})
     assert pe.certify(updated).spillover_bound < 1e-7 and pe.verify(updated).passed
     again = pe.solve_modes(updated, 8)
-    assert again.driver == "davidson"
+    assert again.driver == "mixed-lanczos"
     assert_allclose(again.hz[[2, 7]], [66560, 88010], rtol=1e-12)
 
 
@@ -74,9 +73,9 @@ def test_more_copies_of_a_mode_than_a_block_holds():
 
 
 def test_a_restart_keeps_what_was_found(monkeypatch):
-    monkeypatch.setattr(davidson, "_BLOCKS", (3, 3))
+    monkeypatch.setattr(mixed, "_BLOCKS", (5, 5))
     modes = pe.solve_modes(plate(), 15)
-    assert modes.driver == "davidson"
+    assert modes.driver == "mixed-lanczos"
     assert_allclose(modes.eigenvalues, dense_modes(plate())[0][:15], rtol=1e-11)
 
 
@@ -88,7 +87,7 @@ def test_the_savings_of_a_large_model_change_no_result(monkeypatch):
         modes, operator = solver.confirm(), solver.operator
         assert operator.is_single and operator.modes_below == (values < operator.shift).sum()
         assert solver.at_base().is_single and operator.modes_below == 0
-    assert modes.driver == "davidson" and modes.complete
+    assert modes.driver == "mixed-lanczos" and modes.complete
     assert_allclose(modes.eigenvalues, values[:15], rtol=1e-11)
 
 
@@ -96,7 +95,7 @@ def test_an_elastic_part_is_ordered_by_its_nodes():
     motions = np.ix_(plate().massive, plate().massive)
     model = pe.Model(plate().sparse_mass[motions], plate().sparse_stiffness[motions])
     modes = pe.solve_modes(model, 10)
-    assert modes.driver == "davidson" and modes.complete
+    assert modes.driver == "mixed-lanczos" and modes.complete
     assert_allclose(modes.eigenvalues, dense_modes(model)[0][:10], rtol=1e-11)
 
 
@@ -125,16 +124,3 @@ def test_any_search_works_in_single_precision_if_only_that_fits(monkeypatch, opt
     assert_allclose(pe.solve_modes(plate(), 4, **options).hz, exact.hz, rtol=1e-11)
     with pytest.raises(pe.SolveError, match="needs a factor in double precision, but no room"):
         pe.solve_modes(pe.Model(*hermite(1000)), 3)
-
-
-@pytest.mark.parametrize("cells", [(10, 3, 2), (2, 2, 60)])
-def test_charges_are_balanced_to_more_digits_than_their_factor_has(monkeypatch, cells):
-    monkeypatch.setattr(factorization, "_LEAN_FROM", 0)
-    model = pe.gallery.plate(*cells)
-    with ModalSolver(model, lowest=3) as solver:
-        dielectric = Dielectric(solver.operator)
-        rows = dielectric.rows
-        charges = np.random.default_rng(0).standard_normal((len(rows), 4)) * [1e-60, 1, 1e60, 0]
-        potentials = dielectric.potentials(charges)
-    left = model.sparse_stiffness[rows][:, rows] @ potentials - charges
-    assert (abs(left) <= 1e-8 * abs(charges).max(axis=0)).all()

@@ -7,9 +7,9 @@ from typing import TypeAlias
 
 from piezoembed.arrays import Floats
 from piezoembed.eigen import arpack
-from piezoembed.eigen.davidson import davidson
 from piezoembed.eigen.lanczos import thick_restart
 from piezoembed.eigen.lobpcg import lobpcg
+from piezoembed.eigen.mixed import mixed_lanczos
 from piezoembed.eigen.operator import ShiftInvert
 from piezoembed.model import Model
 
@@ -17,7 +17,7 @@ Driver: TypeAlias = Callable[[ShiftInvert, int, Floats], Floats]
 """Gives a basis of the modes nearest the shift, other than the M-orthonormal known ones."""
 
 DRIVERS = ("auto", "arpack", "lanczos")
-BY_RESIDUAL = ("lobpcg", "davidson")
+BY_RESIDUAL = ("lobpcg", "mixed-lanczos")
 """These test true residuals, so what they give needs no second search."""
 LARGE = 20_000
 """From this many unknowns, the solves that our own iterations save are worth having."""
@@ -42,6 +42,6 @@ def choose(operator: ShiftInvert, driver: str, spare: int) -> tuple[str, Driver]
         if operator.blocks is not None:
             return "lobpcg", lobpcg
         if operator.is_single and (operator.shift or 0.0) < 0:
-            return "davidson", partial(davidson, spare=spare)
+            return "mixed-lanczos", partial(mixed_lanczos, spare=spare)
         driver = "lanczos" if operator.model.size >= LARGE else "arpack"
     return driver, thick_restart if driver == "lanczos" else arpack.lanczos

@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from piezoembed.linalg.blocks import Blocks
 from piezoembed.linalg.dense import weighted_squares
 from piezoembed.linalg.factorization import BreakdownError, Threaded
 from piezoembed.linalg.pencil import ScaledPencil
-from piezoembed.linalg.threads import in_bands
+from piezoembed.linalg.threads import by_rows
 from piezoembed.linalg.woodbury import Woodbury
 from piezoembed.model import Model
 
@@ -137,17 +136,21 @@ class ShiftInvert:
         """Refine each solve at the present shift, even if the trial found no need."""
         self._refinements = max(self._refinements, 1)
 
-    def solve_roughly(self, rhs: Floats, out: Floats | None = None) -> Floats:
-        """Accurate to a few digits at least, which is much cheaper where solves are iterative.
-
-        `out` is memory that the solution may take.
-        """
+    def solve_roughly(self, rhs: Floats) -> Floats:
+        """Accurate to a few digits at least, which is much cheaper where solves are iterative."""
         if self.is_single:
-            return self._woodbury.corrected(self._solve_in_single(rhs, out))
+            return self._woodbury.solve(rhs)
         if self.blocks is None or self.model.update is not None:
             return self.solve(rhs)
         scaling = self.pencil.scaling[:, None]
         return scaling * self.blocks.solve(scaling * rhs, 1e-3)
+
+    def solve_scaled(self, rhs: Floats) -> Floats:
+        """`solve_roughly` for the scaled pencil, with blocks in single precision."""
+        solution, scaling = self.factorization.solve(rhs), self.pencil.scaling[:, None]
+        if self.model.update is not None:
+            solution = self._woodbury.corrected(scaling * solution) / scaling
+        return np.ascontiguousarray(solution, np.float32)
 
     def solve_at(self, shift: float, rhs: Floats) -> Floats:
         """Solve at exactly this shift, to a backward error of rounding size."""
@@ -269,24 +272,10 @@ class ShiftInvert:
         solution *= scaling
         return solution
 
-    def _solve_in_single(self, rhs: Floats, out: Floats | None = None) -> Floats:
-        scaling = self.pencil.scaling
+    def _solve_in_single(self, rhs: Floats) -> Floats:
+        scaling = self.pencil.scaling[:, None]
         # Each column at a size of 1, since a float32 has few exponents.
-        sizes = np.sqrt(weighted_squares(rhs, scaling**2)) + np.finfo(float).tiny
-        solution = np.empty(rhs.shape) if out is None else out
-        narrow: Any = solution.reshape(-1).view(np.float32)[: rhs.size]
-        assert isinstance(self.factorization, Threaded)
-        narrow = narrow.reshape(rhs.shape, order=self.factorization.layout).T
-
-        # NumPy is quicker along the long axis, and a diagonal matrix transposes as it scales.
-        def narrowed(rows: slice) -> None:
-            part = np.diag(1 / sizes) @ rhs[rows].T
-            np.multiply(part, scaling[rows], out=narrow[:, rows], casting="same_kind")
-
-        def widened(rows: slice) -> None:
-            np.matmul((narrow[:, rows] * scaling[rows]).T, np.diag(sizes), out=solution[rows])
-
-        in_bands(narrowed, len(rhs))
-        narrow = self.factorization.solve(narrow.T).T
-        in_bands(widened, len(rhs))
-        return solution
+        sizes = np.sqrt(weighted_squares(rhs, scaling[:, 0] ** 2)) + np.finfo(float).tiny
+        block = by_rows(lambda rows: rhs[rows] * scaling[rows] / sizes, rhs.shape, np.float32)
+        block = self.factorization.solve(block)
+        return by_rows(lambda rows: block[rows] * scaling[rows] * sizes, rhs.shape)

@@ -72,8 +72,9 @@ def _evidence(base: BaseShift, residual: Numbers, cell_energies: Floats) -> Resi
         gram = np.diag((4 * EPS) ** 2 * cell_energies)
         for start in range(0, len(gram), _BLOCK):
             columns = slice(start, start + _BLOCK)
-            gram[:, columns] += tall_product(
-                residual.T, operator.solve_roughly(residual[:, columns])
-            )
+            response = operator.solve_roughly(residual[:, columns])
+            # The energy of charges that rounding has left is negative, and must not cancel any.
+            response[operator.pencil.negative_rows] *= -1
+            gram[:, columns] += tall_product(residual.T, response)
         gram = symmetrized(gram) / (1 - operator.roughness)
         return Residuals(gram, -(operator.shift or 0.0), lowest)

@@ -1,174 +1,157 @@
-"""The basis that a Davidson search builds, a block at a time."""
+"""A Krylov space of T = (K − σM)⁻¹M, held in single precision like the factor that builds it."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import scipy.linalg as la
 
-from piezoembed.arrays import Bools, Floats
-from piezoembed.eigen.dielectric import Dielectric
+from piezoembed.arrays import Floats
 from piezoembed.eigen.operator import ShiftInvert, TooCoarseError
-from piezoembed.eigen.ritz import graded_eigh
 from piezoembed.linalg.dense import symmetrized
 from piezoembed.linalg.threads import in_bands, tall_product
 
-_PASSES = 3
-_SMOOTHINGS = 2
-"""The first responses to random loads are too rough to be worth a place in the basis."""
-_MOST_KNOWN = 0.25
-"""The part of a new block's energy that may lie in the basis already."""
+WIDTH = 16
+"""Of a block. Up to this many columns, a solve takes about as long as it does with two."""
+_PASSES = 8
+_ROUNDING, _INDEPENDENT, _KNOWN = 1e-6, 1e-2, 0.25
+"""Parts of a block's mass: the least that single precision resolves; and, if one pass is to do,
+the least in any new direction and the most in the old ones."""
 
 
-class SearchSpace:
-    """A basis V whose potentials are in equilibrium, with VᵀMV and VᵀAV for A = K + τM.
+class RoughSpace:
+    """M-orthonormal vectors Q, and what is known of T on them: T Q `applied` = Q `images`.
 
-    Residuals of Ritz pairs are orthogonal to V, so their images under A⁻¹ are A-orthogonal to it.
-    VᵀAV records what the rough solve leaves. Gram-Schmidt is needed only where that is much, as
-    when a residual is mostly rounding.
+    `applied` and `frontier` are orthonormal coefficients that together span Q. Any vectors can
+    join the frontier, and T can be applied to any directions in it, so one space serves an
+    eigenproblem and then linear equations.
 
-    Blocks have up to `width` columns, and V must have room for one more. They take turns in that
-    room and in one block of scratch: loads that a method returns last until the next call.
+    Attributes
+    ----------
+    scaling : array
+        A column that turns the vectors into shapes. T is in units of 1 / the pencil's `scale`.
     """
 
-    def __init__(self, operator: ShiftInvert, room: int, width: int) -> None:
-        self._operator, self._tau = operator, -(operator.shift or 0.0)
-        self._mass, self._stiffness = operator.model.mass, operator.model.stiffness
-        self._vectors = np.empty((operator.model.size, room), order="F")
-        self._scratch = np.empty(operator.model.size * width)
-        self._masses, self._energies = np.zeros((2, room, room))
-        self.size, self.room, self._width = 0, room, width
-        self._dielectric = Dielectric(operator)
+    def __init__(self, operator: ShiftInvert, room: int) -> None:
+        model, pencil = operator.model, operator.pencil
+        self.solve, self.room = operator.solve_scaled, room
+        self.scaling = np.sqrt(pencil.scale) * pencil.scaling[:, None]
+        self._mass = model.mass.in_single(self.scaling[:, 0])
+        self._massless = np.flatnonzero(~model.massive)
+        self._vectors = np.empty((room, model.size), np.float32)
+        # M does not see these rows, so in Q they would drift. Those of the images are kept.
+        self._potentials = np.empty((room, len(self._massless)), np.float32)
+        self.applied = self.frontier = self.images = np.zeros((0, 0))
 
-    def start(self, known: Floats) -> Floats:
-        """Take in these M-orthonormal modes, and return random loads that do not drive them."""
-        for first in range(0, known.shape[1], self._width):
-            self._add(known[:, first : first + self._width].copy())
-        loads = np.random.default_rng(known.shape[1]).random(out=self._block(self._width))
-        loads -= 0.5
-        loads *= np.sqrt(self._operator.pencil.masses)[:, None]
-        for step in range(1 + _SMOOTHINGS):
-            if step:
-                loads = self._mass @ self._responses(loads)
-            if known.size:
-                loads -= self._mass @ (known @ (known.T @ loads))
-        return loads
+    def __len__(self) -> int:
+        return len(self.frontier)
 
-    def extend(self, loads: Floats) -> None:
-        """Add the responses to these loads, which must be orthogonal to V."""
-        self._add(self._responses(loads))
+    @property
+    def is_full(self) -> bool:
+        return len(self) + WIDTH > self.room
 
-    def ritz_pairs(self, count: int) -> tuple[Floats, Floats]:
-        """The lowest values, and the coefficients of their mass-normalised vectors."""
-        masses, energies = (one[: self.size, : self.size] for one in (self._masses, self._energies))
-        inverses, vectors = graded_eigh(masses, _orthonormalizer(energies))
-        largest = np.argsort(-inverses)[: min(count, int((inverses > 0).sum()))]
-        return 1 / inverses[largest] - self._tau, vectors[:, largest] / np.sqrt(inverses[largest])
+    @contextmanager
+    def borrowed(self) -> Iterator[None]:
+        """Whatever joins the space meanwhile leaves it again."""
+        before = self.applied, self.frontier, self.images
+        yield
+        self.applied, self.frontier, self.images = before
 
-    def finish(self, coefficients: Floats) -> Floats:
-        """These combinations of V. The search cannot go on, as its memory makes room for them."""
-        del self._dielectric
-        return tall_product(self._vectors[:, : self.size], coefficients)
+    def add(self, block: Floats) -> Floats:
+        """Put what is new in a block into the frontier. Uses it up, and gives its coefficients."""
+        old, width = len(self), block.shape[1]
+        block[self._massless] = 0.0
+        coefficients = np.eye(old + width, width, -old)
+        if not any(self._orthonormalize(block, coefficients) for _ in range(_PASSES)):
+            raise TooCoarseError
+        new = self._vectors[old : old + width]
+        in_bands(lambda rows: np.copyto(new[:, rows], block[rows].T), len(block))
+        self.frontier = la.block_diag(self.frontier, np.eye(width))
+        self.applied, self.images = self.padded(self.applied), self.padded(self.images)
+        return coefficients
 
-    def residuals(self, values: Floats, coefficients: Floats) -> Floats:
-        shapes = _combined(self._vectors[:, : self.size], coefficients, self._vacant)
-        forces, inertia = self._stiffness.in_bands(shapes), self._mass.in_bands(shapes)
-        residuals = self._block(len(values))
+    def extend(self, wanted: Floats, width: int = WIDTH) -> None:
+        """Apply T to the directions of the frontier in which these coefficients are largest."""
+        turn = np.linalg.svd(self.frontier.T @ wanted)[0]
+        directions, self.frontier = np.hsplit(self.frontier @ turn, [width])
+        loads = self._mass @ self._combined(directions)
+        block, count = self.solve(loads), self.applied.shape[1]
+        self._potentials[count : count + width] = block[self._massless].T
+        # T is symmetric, which gives the large terms. One pass of Gram-Schmidt then mostly does.
+        large = self.applied @ (self.images.T @ directions)
+        large += directions @ tall_product(loads.T, block)
+        block -= self._combined(large)
+        self.applied = np.hstack([self.applied, directions])
+        rest = self.add(block)
+        self.images = np.hstack([self.images, self.padded(large) + rest])
 
-        def of_band(rows: slice) -> None:
-            np.subtract(forces(rows), inertia(rows) * values, out=residuals[rows])
+    def padded(self, coefficients: Floats) -> Floats:
+        """Those of the same vectors, now that the space has grown."""
+        return np.pad(coefficients, ((0, len(self) - len(coefficients)), (0, 0)))
 
-        in_bands(of_band, len(shapes))
-        return residuals
+    def ritz_pairs(self) -> tuple[Floats, Floats]:
+        """The Ritz values of T from the largest down, and their weights on `applied`."""
+        values, weights = np.linalg.eigh(symmetrized(self.applied.T @ self.images))
+        return values[::-1], weights[:, ::-1]
 
-    def columns(self, loads: Floats, chosen: Bools) -> Floats:
-        if chosen.all():
-            return loads
-        kept = self._block(int(chosen.sum()))
-        np.copyto(kept, _combined(loads, np.eye(len(chosen))[:, chosen], self._vacant))
-        return kept
+    def beyond(self, coefficients: Floats) -> Floats:
+        """The length of each column's part in the frontier."""
+        return np.asarray(np.linalg.norm(self.frontier.T @ coefficients, axis=0))
 
-    def shrink(self, coefficients: Floats) -> Floats:
-        """Keep only these combinations, and return their coefficients from now on."""
-        old, kept = self.size, coefficients.shape[1]
+    def images_of(self, weights: Floats) -> Floats:
+        """T Q `applied` `weights`, on all rows."""
+        block = self._combined(self.images @ weights)
+        block[self._massless] = self._potentials[: len(weights)].T @ _single(weights)
+        return block
 
-        def combine(rows: slice) -> None:
-            self._vectors[rows, :kept] = self._vectors[rows, :old] @ coefficients
+    def shrink(self, weights: Floats) -> None:
+        """Keep only the frontier and these Ritz vectors."""
+        kept = np.hstack([self.applied @ weights, self.frontier])
+        _recombine(self._vectors, kept)
+        _recombine(self._potentials, weights)
+        self.applied, self.frontier = np.hsplit(np.eye(kept.shape[1]), [weights.shape[1]])
+        self.images = kept.T @ self.images @ weights
 
-        in_bands(combine, len(self._vectors))
-        for matrix in (self._masses, self._energies):
-            matrix[:kept, :kept] = coefficients.T @ matrix[:old, :old] @ coefficients
-        self.size = kept
-        return np.eye(kept)
+    def _combined(self, coefficients: Floats) -> Floats:
+        first = int(coefficients.any(axis=1).argmax())  # most involve only the last blocks
+        vectors = self._vectors[first : len(coefficients)]
+        return tall_product(vectors.T, _single(coefficients[first:]))
 
-    def _responses(self, loads: Floats) -> Floats:
-        """A basis of them with unit energies, in which the low modes have columns of their own."""
-        block = self._operator.solve_roughly(loads, self._vacant(loads.shape[1]))
-        masses = self._operator.pencil.masses
+    def _orthonormalize(self, block: Floats, coefficients: Floats) -> bool:
+        """One pass of Gram-Schmidt that keeps [Q block] `coefficients`. True if it was enough."""
+        old, inertia = self._vectors[: len(self)], self._mass.in_bands(block)
 
-        def of_band(rows: slice) -> tuple[Floats, Floats]:
-            return (block[rows].T * masses[rows]) @ block[rows], block[rows].T @ loads[rows]
+        def products(rows: slice) -> Floats:
+            band = inertia(rows)
+            return np.vstack([old[:, rows] @ band, block[rows].T @ band])
 
-        # Low modes dominate every response. Left to cancel in VᵀAV, their rounding would stay.
-        lumped, energies = np.sum(in_bands(of_band, len(block)), axis=0)
-        return _combined(block, graded_eigh(lumped, _orthonormalizer(energies))[1], self._block)
+        parts, gram = np.vsplit(np.sum(in_bands(products, len(block)), 0, float), [len(old)])
+        if not (np.isfinite(gram).all() and (np.diag(gram) > 0).all()):
+            raise TooCoarseError
+        lengths = np.sqrt(np.diag(gram))
+        new = symmetrized(gram - parts.T @ parts) / np.outer(lengths, lengths)
+        shares, turn = np.linalg.eigh(new)
+        roots = np.sqrt(np.maximum(shares, _ROUNDING))
+        unit = turn / roots / lengths[:, None]
+        known, normalizer = _single(parts), _single(unit)
 
-    def _add(self, block: Floats) -> None:
-        """Columns that are nearly A-orthogonal."""
-        old = slice(self.size)
-        for _ in range(_PASSES):
-            new = slice(self.size, self.size + block.shape[1])
-            masses, energies = self._stored(block)
-            unit = _orthonormalizer(energies[new])
-            parts = np.asarray(np.linalg.solve(self._energies[old, old], energies[old] @ unit))
-            known = np.linalg.norm(parts.T @ energies[old] @ unit, 2)
-            if known < _MOST_KNOWN and unit.shape == energies[new].shape:
-                for matrix, columns in ((self._masses, masses), (self._energies, energies)):
-                    matrix[: new.stop, new], matrix[new, old] = columns, columns[old].T
-                self.size = new.stop
-                return
-            block = _combined(self._vectors[:, : new.stop], np.vstack([-parts, unit]), self._block)
-        raise TooCoarseError
+        def update(rows: slice) -> None:
+            np.matmul(block[rows] - old[:, rows].T @ known, normalizer, out=block[rows])
 
-    def _stored(self, block: Floats) -> tuple[Floats, Floats]:
-        """Put the block behind V, in equilibrium. Returns [V block]ᵀ M block, and that with A."""
-        forces, inertia = self._stiffness.in_bands(block), self._mass.in_bands(block)
-        vectors, new = self._vectors[:, : self.size + block.shape[1]], slice(self.size, None)
-        potentials = self._dielectric.rows
-        charges = np.empty((len(potentials), block.shape[1]))
-
-        def of_band(rows: slice) -> Floats:
-            vectors[rows, new], band = block[rows], forces(rows)
-            own = slice(*np.searchsorted(potentials, (rows.start, rows.stop)))
-            charges[own] = band[potentials[own] - rows.start]
-            return np.hstack([inertia(rows), band]).T @ vectors[rows]
-
-        masses, springs = np.hsplit(np.sum(in_bands(of_band, len(block)), axis=0).T, 2)
-        # V has no charges, so this change shows only in the block's own energy.
-        change = self._dielectric.potentials(charges)
-        vectors.T[new, potentials] -= change.T
-        springs[new] -= change.T @ charges
-        return masses, springs + self._tau * masses
-
-    def _block(self, width: int) -> Floats:
-        rows = len(self._vectors)
-        return self._scratch[: rows * width].reshape(rows, width)
-
-    def _vacant(self, width: int) -> Floats:
-        """The memory of V's next columns, as a block in C order."""
-        return self._vectors.T[self.size : self.size + width].reshape(len(self._vectors), width)
+        in_bands(update, len(block))
+        coefficients[: len(old)] += parts @ coefficients[len(old) :]
+        coefficients[len(old) :] = (turn * roots).T * lengths @ coefficients[len(old) :]
+        return bool(shares[0] > _INDEPENDENT and ((parts @ unit) ** 2).sum() < _KNOWN)
 
 
-def _combined(tall: Floats, coefficients: Floats, memory: Callable[[int], Floats]) -> Floats:
-    block = memory(coefficients.shape[1])
-    in_bands(lambda rows: np.matmul(tall[rows], coefficients, out=block[rows]), len(block))
-    return block
+def _recombine(vectors: Floats, coefficients: Floats) -> None:
+    (old, new), weights = coefficients.shape, _single(coefficients.T)
+
+    def combine(rows: slice) -> None:
+        vectors[:new, rows] = weights @ vectors[:old, rows]
+
+    in_bands(combine, vectors.shape[1])
 
 
-def _orthonormalizer(gram: Floats) -> Floats:
-    """T with Tᵀ gram T = I, without the directions that are lost in rounding."""
-    if not (np.diag(gram) > 0).all():
-        raise TooCoarseError
-    lengths = np.sqrt(np.diag(gram))
-    weights, directions = la.eigh(symmetrized(gram) / np.outer(lengths, lengths), driver="evd")
-    kept = weights > 1e-10
-    return np.asarray(directions[:, kept] / np.sqrt(weights[kept]) / lengths[:, None])
+def _single(small: Floats) -> Floats:
+    return np.ascontiguousarray(small, np.float32)

@@ -1,7 +1,6 @@
 """What the eigensolver asks of a sparse factorization."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Literal, Protocol
 
 import numpy as np
@@ -42,8 +41,6 @@ class Threaded(ABC):
     name: str
     layout: Literal["C", "F"] = "F"
     """The order in memory of the blocks that it solves with."""
-    block_width = 16
-    """How many columns are best solved for at once."""
     is_single = False
 
     def __init__(self, pencil: ScaledPencil) -> None:
@@ -58,18 +55,9 @@ class Threaded(ABC):
     def precision(self) -> type:
         return np.float32 if self.is_single else np.float64
 
-    @property
-    def dielectric_precision(self) -> type:
-        """Single takes a second solve for each block, so it is only for saving memory."""
-        return np.float32 if self.is_lean else np.float64
-
     @abstractmethod
     def predicted_bytes(self) -> int:
         """The memory that the factor will take, from the analysis alone."""
-
-    @abstractmethod
-    def dielectric_inverse(self) -> Callable[[Floats], Floats]:
-        """The solve of the pencil's block of the potentials, in `dielectric_precision`."""
 
     @abstractmethod
     def factor(self, shift: float, careful: bool) -> int | None: ...

@@ -68,7 +68,7 @@ def runs_generic_kernels(library: ctypes.CDLL) -> bool:
 def block_product(matrix: Any, block: Any, product: Any, threaded: bool) -> bool:
     """Fill ``product = matrix @ block``, or return False if MKL cannot.
 
-    It takes a CSR matrix with 32-bit indices, and blocks in C order, all in double precision.
+    It takes a CSR matrix with 32-bit indices, and blocks in C order, all of one precision.
     """
     library = search().library
     if library is None or has_wide_integers(library):
@@ -79,11 +79,13 @@ def block_product(matrix: Any, block: Any, product: Any, threaded: bool) -> bool
     )
     handle, width = ctypes.c_void_p(), block.shape[1]
     pattern = 0, *matrix.shape, starts, ends, columns
-    if library.mkl_sparse_d_create_csr(ctypes.byref(handle), *pattern, values):
+    kind, number = ("d", ctypes.c_double) if block.itemsize == 8 else ("s", ctypes.c_float)
+    create, multiply = (getattr(library, f"mkl_sparse_{kind}_{x}") for x in ("create_csr", "mm"))
+    if create(ctypes.byref(handle), *pattern, values):
         return False
-    factor = _AS_IT_IS, ctypes.c_double(1), handle, _Description(_GENERAL), _BY_ROWS
+    factor = _AS_IT_IS, number(1), handle, _Description(_GENERAL), _BY_ROWS
     before = library.MKL_Set_Num_Threads_Local(0 if threaded else 1)  # 0 is the user's setting
-    failed = library.mkl_sparse_d_mm(*factor, x, width, width, ctypes.c_double(0), y, width)
+    failed = multiply(*factor, x, width, width, number(0), y, width)
     library.MKL_Set_Num_Threads_Local(before)
     library.mkl_sparse_destroy(handle)
     return not failed

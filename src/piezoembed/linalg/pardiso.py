@@ -6,7 +6,7 @@ never frees its factor.
 
 import ctypes
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -82,13 +82,6 @@ class Pardiso(Threaded):
         if self._handle is not None:
             self._handle.release()
         self._handle = None
-
-    def dielectric_inverse(self) -> Callable[[Floats], Floats]:
-        upper = self._pencil.dielectric_upper(self.dielectric_precision)
-        handle = _Handle(upper, _SINGLE if upper.dtype == np.float32 else {24: 2})
-        handle.call(_ANALYSE)
-        handle.call(_FACTOR)
-        return lambda rhs: handle.call(_SOLVE, np.asfortranarray(rhs, upper.dtype))
 
     def _analysed(self, shift: float, careful: bool) -> "_Handle":
         triangle = self._pencil.upper(shift, self.precision)

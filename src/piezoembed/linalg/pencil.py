@@ -118,13 +118,6 @@ class ScaledPencil:
         """A(σ) in CSC form, which is also its CSR form."""
         return sp.csc_array(mirrored(self.upper(shift)))
 
-    def dielectric_upper(self, precision: type) -> Sparse:
-        """The upper triangle of A(σ) on the potentials, which does not depend on σ."""
-        rows = np.flatnonzero(self.negative_rows)
-        dielectric = self.stiffness[rows][:, rows]
-        no_mass = sp.csr_array(dielectric.shape)
-        return Triangle(no_mass, dielectric, self.scaling[rows], self._tied[rows], precision).at(0)
-
 
 def _outweighed(stiffness: Sparse, sizes: Floats, massless: Bools) -> Ints:
     """Massless rows whose diagonal is so small that scaling by it would blow the rest up."""

@@ -1,7 +1,5 @@
 """Threaded LDLᵀ with inertia from rslab, whose kernels suit the processors that MKL's do not."""
 
-from collections.abc import Callable
-from concurrent.futures import Future
 from functools import cache
 from typing import Any
 
@@ -15,6 +13,7 @@ from piezoembed.linalg.memory import return_freed_memory
 from piezoembed.linalg.pencil import ScaledPencil
 from piezoembed.linalg.superlu import SuperLU
 from piezoembed.linalg.threads import cores, in_background
+from piezoembed.linalg.triangle import upper_entries
 
 
 @cache
@@ -37,12 +36,8 @@ class Rslab(Threaded):
         library().set_threads(cores())
         self._analysis: Any = None
         self._solve: Any = None
-        self._dielectric: Future[tuple[Any, Floats]] | None = None
 
     def predicted_bytes(self) -> int:
-        if self._analysis is None and self.is_single and self._pencil.negative_rows.any():
-            # The search will need this too, and an analysis leaves cores idle.
-            self._dielectric = in_background(self._analysed_dielectric)
         return int(self._analysed().memory_plan(np.dtype(self.precision).name)["peak_bytes"])
 
     def factor(self, shift: float, careful: bool) -> int | None:
@@ -67,25 +62,23 @@ class Rslab(Threaded):
         return np.asarray(self._solve(rhs)) if rhs.size else rhs.copy()
 
     def close(self) -> None:
-        self._analysis = self._solve = self._dielectric = None
-
-    def dielectric_inverse(self) -> Callable[[Floats], Floats]:
-        early, self._dielectric = self._dielectric, None
-        factor = _factor(*(early.result() if early else self._analysed_dielectric()))
-        return lambda rhs: factor.solve_many(np.ascontiguousarray(rhs, factor.dtype))
+        self._analysis = self._solve = None
 
     def _analysed(self) -> Any:
-        self._analysis = self._analysis or _analysis(self._pencil.upper(0.0, self.precision))
+        if self._analysis is None:
+            # An analysis takes one core, and mostly K alone has the triangle's pattern.
+            triangle = in_background(lambda: self._pencil.upper(0.0, self.precision))
+            self._analysis = _analysis(self._pencil.stiffness)
+            if triangle.result().nnz != upper_entries(self._pencil.stiffness):
+                self._analysis = _analysis(triangle.result())
         return self._analysis
 
-    def _analysed_dielectric(self) -> tuple[Any, Floats]:
-        upper = self._pencil.dielectric_upper(self.dielectric_precision)
-        return _analysis(upper), upper.data
 
-
-def _analysis(upper: Sparse) -> Any:
-    lower = sp.csc_array((upper.data, upper.indices, upper.indptr), shape=upper.shape)
-    return library().analyze(lower, path="ldlt", ordering="metis", scaling="identity")
+def _analysis(matrix: Sparse) -> Any:
+    """Of the upper triangle's pattern. Zeros in place of the values take no memory."""
+    parts = np.zeros(matrix.nnz, np.float32), matrix.indices, matrix.indptr
+    transposed = sp.csc_array(parts, shape=matrix.shape)
+    return library().analyze(transposed, path="ldlt", ordering="metis", scaling="identity")
 
 
 def _factor(analysis: Any, values: Floats) -> Any:

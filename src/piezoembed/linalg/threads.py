@@ -68,8 +68,8 @@ def band_of(matrix: Sparse, rows: slice) -> Sparse:
 
 def _suits_mkl(matrix: Sparse, block: Numbers) -> bool:
     arrays = matrix.data, block, matrix.indices, matrix.indptr
-    kinds = np.float64, np.float64, np.int32, np.int32
-    return all(
+    kinds = matrix.dtype, matrix.dtype, np.int32, np.int32
+    return matrix.dtype in (np.float32, np.float64) and all(
         array.dtype == kind and array.flags.c_contiguous
         for array, kind in zip(arrays, kinds, strict=True)
     )
@@ -95,6 +95,15 @@ def in_bands(work: Callable[[slice], _Result], rows: int) -> list[_Result]:
     A band stays in the cache from one operation to the next, and the bands share the cores.
     """
     return _in_slices(work, rows, _BAND_ROWS)
+
+
+def by_rows(
+    band: Callable[[slice], Floats], shape: tuple[int, ...], precision: type = np.float64
+) -> Floats:
+    """The tall block that has these bands."""
+    block: Floats = np.empty(shape, precision)
+    in_bands(lambda rows: np.copyto(block[rows], band(rows)), len(block))
+    return block
 
 
 def in_parts(work: Callable[[slice], _Result], entries: int) -> list[_Result]:
@@ -129,7 +138,7 @@ def tall_product(left: Floats, right: Floats) -> Floats:
     parts = [slice(*ends) for ends in pairwise(np.linspace(0, size, threads + 1).astype(int))]
     if not is_tall:
         return np.asarray(sum(shared_out(lambda part: left[:, part] @ right[part], parts, threads)))
-    product = np.empty((size, right.shape[1]))
+    product = np.empty((size, right.shape[1]), np.result_type(left, right))
     shared_out(lambda part: np.matmul(left[part], right, out=product[part]), parts, threads)
     return product
 

@@ -57,6 +57,11 @@ class Triangle:
         return is_whole
 
 
+def upper_entries(matrix: Sparse) -> int:
+    """How many a matrix with sorted rows stores in its upper triangle."""
+    return int((matrix.indptr[1:] - _upper_starts(matrix)).sum())
+
+
 def mirrored(upper: Sparse) -> Sparse:
     """The symmetric matrix with this upper triangle."""
     return sp.csr_array(upper + sp.triu(upper, k=1).T)
