@@ -14,13 +14,13 @@ from piezoembed.eigen.operator import ShiftInvert
 from piezoembed.eigen.ritz import graded_eigh
 from piezoembed.eigen.rounding import EPS
 from piezoembed.errors import SolveError
-from piezoembed.linalg.threads import in_bands, tall_product
+from piezoembed.linalg.threads import by_rows, in_bands, recombine, tall_product
 
 _TOLERANCE = 1e-11
 _SWAMPED = 1e-9
 """Below this part of the largest Ritz value, as beside rigid modes, its rounding sets the limit.
 The modes are then polished with the large ones projected out."""
-_MAX_RESTARTS = 100
+_MAX_RESTARTS, _DIGITS_PER_STEP = 100, 3
 _BLOCKS_FROM, _WIDEST = 40, 32
 _ROOM_BYTES = 1e9
 """A restart costs steps, so the basis grows beyond its least size while it fits in this."""
@@ -34,11 +34,16 @@ def thick_restart(operator: ShiftInvert, count: int, known: Floats) -> Floats:
     if operator.model.massive.sum() - known.shape[1] <= 2 * least:
         return arpack.lanczos(operator, count, known)
     space = _Krylov(operator, known, room, width)
+    untested = count // width  # a test costs nearly as much as a step, so some are left out
     for _ in range(_MAX_RESTARTS):
         while space.size + width <= room:
             if not space.extend():  # the space is invariant; ARPACK knows how to go on from there
                 return arpack.lanczos(operator, count, known)
-            if space.size > count and space.has_converged(count):
+            if untested:
+                untested -= 1
+            elif digits := space.missing_digits(count):
+                untested = int(digits / _DIGITS_PER_STEP)
+            else:
                 basis = space.images(space.ritz_vectors(count))
                 if width > 1:  # the first blocks are ill-conditioned, and roughen these
                     basis[:, :width] = space.applied(basis[:, :width])
@@ -56,7 +61,7 @@ class _Krylov:
     def __init__(self, operator: ShiftInvert, known: Floats, room: int, width: int) -> None:
         model = operator.model
         self._solve, self._mass, self._width = operator.solve, model.mass, width
-        self._massless = np.flatnonzero(~model.massive)
+        self._massless = ~model.massive
         self._known, self._mass_times_known = known, model.mass @ known if known.size else known
         self._vectors = np.zeros((room + width, model.size))
         self._projected = np.zeros((room + width, room))
@@ -72,7 +77,7 @@ class _Krylov:
         image = self._without_known(np.ascontiguousarray(self._solve(self._mass_times_last)))
         self._vectors[last, self._massless] = image[self._massless].T
         # The large terms of the recurrence first; one full pass then mostly does.
-        column[last] = self._mass_times_last.T @ image
+        column[last] = tall_product(self._mass_times_last.T, image)
         before = slice(self._coupled_from, last.start)
         column[before] = self._projected[last, before].T
         image -= tall_product(basis[before.start :].T, column[before.start : last.stop])
@@ -94,15 +99,15 @@ class _Krylov:
             return False
         return True
 
-    def has_converged(self, count: int) -> bool:
-        """Whether the Ritz pairs with the largest values have."""
+    def missing_digits(self, count: int) -> float:
+        """Of the Ritz pairs with the largest values; 0 once they have converged."""
         size = self.size
         values, vectors = la.eigh(self._projected[:size, :size], lower=False, driver="evd")
         largest = np.argsort(-np.abs(values))[:count]
         beyond = self._projected[size : size + self._width, :size] @ vectors[:, largest]
         sizes = np.abs(values[largest])
         limits = np.where(sizes > _SWAMPED * sizes[0], _TOLERANCE * sizes, EPS * sizes[0])
-        return bool((np.linalg.norm(beyond, axis=0) <= limits).all())
+        return float(np.log10((np.linalg.norm(beyond, axis=0) / limits).max(initial=1.0)))
 
     def ritz_vectors(self, count: int) -> Floats:
         """Those of the largest values, in this basis. On a thin part these span many decades."""
@@ -113,9 +118,15 @@ class _Krylov:
     def images(self, coefficients: Floats) -> Floats:
         """The operator applied to these combinations, on all rows."""
         size, end = self.size, self.size + self._width
-        images = tall_product(self._vectors[:end].T, self._projected[:end, :size] @ coefficients)
-        images[self._massless] = self._vectors[:size, self._massless].T @ coefficients
-        return np.asarray(images)
+        weights, massless = self._projected[:end, :size] @ coefficients, self._massless
+
+        def of_band(rows: slice) -> Floats:
+            vectors = self._vectors[:end, rows]
+            images: Floats = vectors.T @ weights
+            images[massless[rows]] = vectors[:size, massless[rows]].T @ coefficients
+            return images
+
+        return by_rows(of_band, (len(massless), coefficients.shape[1]))
 
     def applied(self, block: Floats) -> Floats:
         return self._without_known(self._solve(self._mass @ block))
@@ -124,7 +135,7 @@ class _Krylov:
         """Keep only these Ritz vectors, and the directions in which they go on."""
         (size, kept), width = coefficients.shape, self._width
         products = self._projected[: size + width, :size] @ coefficients
-        self._vectors[:kept] = tall_product(self._vectors[:size].T, coefficients).T
+        recombine(self._vectors, coefficients)
         self._vectors[kept : kept + width] = self._vectors[size : size + width]
         self._projected[:] = 0.0
         self._projected[:kept, :kept] = coefficients.T @ products[:size]

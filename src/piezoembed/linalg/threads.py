@@ -143,6 +143,16 @@ def tall_product(left: Floats, right: Floats) -> Floats:
     return product
 
 
+def recombine(vectors: Floats, coefficients: Floats) -> None:
+    """Replace the first of these long rows by combinations of the first, with no second copy."""
+    (old, new), weights = coefficients.shape, np.ascontiguousarray(coefficients.T, vectors.dtype)
+
+    def combine(part: slice) -> None:
+        vectors[:new, part] = weights @ vectors[:old, part]
+
+    in_bands(combine, vectors.shape[1])
+
+
 def shared_out(
     work: Callable[[_Item], _Result], items: Sequence[_Item], threads: int
 ) -> list[_Result]:
