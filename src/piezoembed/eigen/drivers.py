@@ -21,7 +21,7 @@ BY_RESIDUAL = ("lobpcg", "mixed-lanczos")
 """These test true residuals, so what they give needs no second search."""
 LARGE = 20_000
 """From this many unknowns, the solves that our own iterations save are worth having."""
-SINGLE_FROM, _MOST_IN_SINGLE = 50_000, 40
+SINGLE_FROM, _MOST_IN_SINGLE = 50_000, 100
 """For fewer unknowns or more modes, Lanczos saves more in products than it loses in factoring."""
 
 

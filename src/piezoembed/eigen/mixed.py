@@ -7,17 +7,19 @@ are in double. These come from M and K themselves, so the factor's rounding cost
 import numpy as np
 import scipy.linalg as la
 
-from piezoembed.arrays import Floats
+from piezoembed.arrays import Floats, Numbers
 from piezoembed.eigen.newton import Newton
 from piezoembed.eigen.operator import ShiftInvert, TooCoarseError
-from piezoembed.eigen.space import WIDTH, RoughSpace
+from piezoembed.eigen.space import RoughSpace
 from piezoembed.linalg.lowrank import SparsePlusLowRank
 
 _FEWEST = 9
 """So that the last one is elastic, and shows whether the shift suits."""
+_WIDTH, _WIDER_FROM = 16, 32
+"""A solve of 16 columns takes little longer than one of two, and one of 32 half as long again."""
 _ROUGH, _SPARE_ROUGH = 1e-4, 1e-2
 """Relative residuals of T. The first is near what single precision can reach."""
-_MAX_STEPS = 60
+_MAX_STEPS = 100
 _BLOCKS, _ROOM_BYTES = (5, 9), 400e6
 """A restart costs steps, so the space takes as many blocks as fit, beyond two for each mode."""
 _BENEATH = 0.75
@@ -30,29 +32,32 @@ def mixed_lanczos(operator: ShiftInvert, count: int, known: Floats, spare: int =
     The last `spare` of them only show where the next gap is, and are left rough.
     """
     model, wanted = operator.model, max(known.shape[1] + count, _FEWEST)
-    blocks = int(np.clip(_ROOM_BYTES / (4 * WIDTH * model.size), *_BLOCKS))
-    room = 2 * wanted + known.shape[1] + blocks * WIDTH
+    width = _WIDTH if wanted < _WIDER_FROM else 2 * _WIDTH
+    blocks = int(np.clip(_ROOM_BYTES / (4 * width * model.size), *_BLOCKS))
+    room = 2 * wanted + known.shape[1] + blocks * width
     if operator.modes_below or model.massive.sum() < room:
         raise TooCoarseError  # it needs a definite pencil, and room for its basis
-    space = RoughSpace(operator, room)
+    space = RoughSpace(operator, room, width)
     _start(space, known)
     values, weights = _converged(space, wanted, spare, operator)
     shapes = space.scaling * space.images_of(weights[:, :wanted] / values[:wanted])
     # The modes next above are what slows a correction. The rest make room for its steps.
-    space.shrink(weights[:, : min(3 * wanted, room - wanted - 4 * WIDTH)])
+    space.shrink(weights[:, : min(3 * wanted, room - wanted - 4 * width)])
     return _besides(model.mass, Newton(operator, space, shapes).refined(spare), known)
 
 
 def _start(space: RoughSpace, known: Floats) -> None:
-    block = np.random.default_rng(known.shape[1]).random((len(known), WIDTH), np.float32)
-    block -= 0.5
+    random = np.random.default_rng(known.shape[1])
+    block: Numbers = random.random((len(known), space.width), np.float32) - 0.5
     # The lowest modes swamp the images of random vectors, whose rounding would spoil the rest.
     with space.borrowed():
         space.extend(space.add(block))
         block = space.images_of(space.ritz_pairs()[1])
     space.extend(space.add(block))
-    for first in range(0, known.shape[1], WIDTH):
-        block = (known[:, first : first + WIDTH] / space.scaling).astype(np.float32, order="C")
+    for first in range(0, known.shape[1], space.width):
+        block = (known[:, first : first + space.width] / space.scaling).astype(
+            np.float32, order="C"
+        )
         space.extend(space.add(block), block.shape[1])
 
 

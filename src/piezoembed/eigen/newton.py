@@ -64,9 +64,7 @@ class Newton:
             if (poor := self._poor(spare)) is None:
                 return self._shapes
             with self._space.borrowed():
-                left = self._correct(poor, _AIM if round_ else _FIRST_AIM)
-            if round_ and (left + self._operator.roughness <= poor.gains).all():
-                return self._shapes
+                self._correct(poor, _AIM if round_ else _FIRST_AIM)
         raise TooCoarseError
 
     def _poor(self, spare: int) -> _Poor | None:
@@ -110,23 +108,21 @@ class Newton:
         in_bands(subtract, len(shapes))
         return values, residuals
 
-    def _correct(self, poor: _Poor, aim: float) -> Floats:
-        """Returns the part of each residual that is left, but for the factor's rounding."""
+    def _correct(self, poor: _Poor, aim: float) -> None:
         space, scale = self._space, self._operator.pencil.scale
         corrections = space.solve(poor.loads)
         np.copyto(poor.loads, corrections)  # for the space to use up
         distances = (poor.values + self._tau) / scale
-        weights, left = self._galerkin(space.add(poor.loads), distances, aim * poor.gains)
+        weights = self._galerkin(space.add(poor.loads), distances, aim * poor.gains)
         corrections += space.images_of(weights)
 
         def subtract(rows: slice) -> None:
             self._shapes[rows] -= corrections[rows] @ (poor.sizes / scale) * space.scaling[rows]
 
         in_bands(subtract, len(corrections))
-        return left
 
-    def _galerkin(self, right: Floats, distances: Floats, aims: Floats) -> tuple[Floats, Floats]:
-        """Solve (I − λT) d = `right`. Returns the weights of d − `right`, and the residuals."""
+    def _galerkin(self, right: Floats, distances: Floats, aims: Floats) -> Floats:
+        """Solve (I − λT) d = `right`, and return the weights of the images in d − `right`."""
         space, above = self._space, slice(self._shapes.shape[1], None)
         aims = np.maximum(aims, _MOST_GAIN * distances * np.linalg.norm(right, axis=0))
         while True:
@@ -135,6 +131,6 @@ class Newton:
             parts = vectors.T @ (space.applied.T @ right) * gaps / (gaps**2 + _NO_GAP**2)
             weights = vectors @ parts * distances
             residuals = (right + space.images @ weights) * distances
-            if ((left := space.beyond(residuals)) <= aims).all() or space.is_full:
-                return weights, left
+            if (space.beyond(residuals) <= aims).all() or space.is_full:
+                return np.asarray(weights)
             space.extend(residuals / aims)

@@ -9,10 +9,8 @@ import scipy.linalg as la
 from piezoembed.arrays import Floats
 from piezoembed.eigen.operator import ShiftInvert, TooCoarseError
 from piezoembed.linalg.dense import symmetrized
-from piezoembed.linalg.threads import in_bands, tall_product
+from piezoembed.linalg.threads import in_bands, recombine, tall_product
 
-WIDTH = 16
-"""Of a block. Up to this many columns, a solve takes about as long as it does with two."""
 _PASSES = 8
 _ROUNDING, _INDEPENDENT, _KNOWN = 1e-6, 1e-2, 0.25
 """Parts of a block's mass: the least that single precision resolves; and, if one pass is to do,
@@ -32,15 +30,15 @@ class RoughSpace:
         A column that turns the vectors into shapes. T is in units of 1 / the pencil's `scale`.
     """
 
-    def __init__(self, operator: ShiftInvert, room: int) -> None:
+    def __init__(self, operator: ShiftInvert, room: int, width: int) -> None:
         model, pencil = operator.model, operator.pencil
-        self.solve, self.room = operator.solve_scaled, room
+        self.solve, self.room, self.width = operator.solve_scaled, room, width
         self.scaling = np.sqrt(pencil.scale) * pencil.scaling[:, None]
         self._mass = model.mass.in_single(self.scaling[:, 0])
         self._massless = np.flatnonzero(~model.massive)
-        self._vectors = np.empty((room, model.size), np.float32)
+        self._vectors: Floats = np.empty((room, model.size), np.float32)
         # M does not see these rows, so in Q they would drift. Those of the images are kept.
-        self._potentials = np.empty((room, len(self._massless)), np.float32)
+        self._potentials: Floats = np.empty((room, len(self._massless)), np.float32)
         self.applied = self.frontier = self.images = np.zeros((0, 0))
 
     def __len__(self) -> int:
@@ -48,7 +46,7 @@ class RoughSpace:
 
     @property
     def is_full(self) -> bool:
-        return len(self) + WIDTH > self.room
+        return len(self) + self.width > self.room
 
     @contextmanager
     def borrowed(self) -> Iterator[None]:
@@ -70,9 +68,9 @@ class RoughSpace:
         self.applied, self.images = self.padded(self.applied), self.padded(self.images)
         return coefficients
 
-    def extend(self, wanted: Floats, width: int = WIDTH) -> None:
+    def extend(self, wanted: Floats, width: int | None = None) -> None:
         """Apply T to the directions of the frontier in which these coefficients are largest."""
-        turn = np.linalg.svd(self.frontier.T @ wanted)[0]
+        turn, width = np.linalg.svd(self.frontier.T @ wanted)[0], width or self.width
         directions, self.frontier = np.hsplit(self.frontier @ turn, [width])
         loads = self._mass @ self._combined(directions)
         block, count = self.solve(loads), self.applied.shape[1]
@@ -107,8 +105,8 @@ class RoughSpace:
     def shrink(self, weights: Floats) -> None:
         """Keep only the frontier and these Ritz vectors."""
         kept = np.hstack([self.applied @ weights, self.frontier])
-        _recombine(self._vectors, kept)
-        _recombine(self._potentials, weights)
+        recombine(self._vectors, kept)
+        recombine(self._potentials, weights)
         self.applied, self.frontier = np.hsplit(np.eye(kept.shape[1]), [weights.shape[1]])
         self.images = kept.T @ self.images @ weights
 
@@ -142,15 +140,6 @@ class RoughSpace:
         coefficients[: len(old)] += parts @ coefficients[len(old) :]
         coefficients[len(old) :] = (turn * roots).T * lengths @ coefficients[len(old) :]
         return bool(shares[0] > _INDEPENDENT and ((parts @ unit) ** 2).sum() < _KNOWN)
-
-
-def _recombine(vectors: Floats, coefficients: Floats) -> None:
-    (old, new), weights = coefficients.shape, _single(coefficients.T)
-
-    def combine(rows: slice) -> None:
-        vectors[:new, rows] = weights @ vectors[:old, rows]
-
-    in_bands(combine, vectors.shape[1])
 
 
 def _single(small: Floats) -> Floats:
