@@ -6,6 +6,7 @@ only rows with mass; one more solve at the end recovers the potentials.
 
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -23,28 +24,31 @@ _TINY = 40
 """Up to this rank of M, the Krylov subspace would be the whole space."""
 
 
-def lanczos(operator: ShiftInvert, count: int, known: Floats) -> Floats:
+def lanczos(operator: ShiftInvert, count: int, known: Floats, beneath: bool = False) -> Floats:
     """A basis of the `count` modes nearest the shift, other than the M-orthonormal `known`.
 
+    `beneath` takes only those below it, of which there must be that many.
     ARPACK stalls if the last of them lies inside a tight cluster. It is then asked for more.
     """
     reduced = _Reduced(operator, known)
     try:
-        return _lanczos(reduced, count, known.shape[1], _MAX_RESTARTS // 10)
-    except ArpackError:
-        pass
-    try:
+        if beneath:
+            return _lanczos(reduced, count, known.shape[1], _MAX_RESTARTS, "SA")
+        with suppress(ArpackError):
+            return _lanczos(reduced, count, known.shape[1], _MAX_RESTARTS // 10)
         return _lanczos(reduced, count + _CLUSTER, known.shape[1], _MAX_RESTARTS)
     except ArpackError as error:
         raise _failure(error) from None
 
 
-def _lanczos(reduced: "_Reduced", count: int, known: int, restarts: int) -> Floats:
+def _lanczos(
+    reduced: "_Reduced", count: int, known: int, restarts: int, which: str = "LM"
+) -> Floats:
     subspace = _subspace_size(count)
     if (root := _mass_root(reduced, max(subspace, _TINY) + known)) is not None:
         return _whole_space(reduced, root, min(count, root.shape[1] - known))
     mass, inverse = reduced.wrap(reduced.mass), reduced.wrap(reduced.inverse)
-    options = reduced.options(eigsh, subspace) | {"maxiter": restarts}
+    options = reduced.options(eigsh, subspace) | {"maxiter": restarts, "which": which}
     # With a shift, eigsh never applies its first argument.
     vectors = eigsh(mass, count, mass, sigma=0.0, OPinv=inverse, **options)[1]
     return reduced.recover(reduced.mass(vectors))

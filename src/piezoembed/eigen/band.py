@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg as la
 
+from piezoembed.arrays import Floats, Ints
 from piezoembed.eigen.base import BaseShift
 from piezoembed.eigen.count import why_no_count
 from piezoembed.eigen.found import Found
@@ -36,12 +37,24 @@ class _Edge(NamedTuple):
 
 def band_modes(base: BaseShift, search: Search, band_hz: Any, with_residuals: bool) -> Modes:
     operator = base.operator
-    low_hz, high_hz = _checked(band_hz)
+    low_hz, high_hz = checked_band(band_hz)
     check_resolved(high_hz, operator.model, operator.pencil)
     if not base.definite_mass or operator.factorization.name == "amg":
         raise InputError("a band is found by counting, which needs a positive mass and no 'amg'")
+    top = float(to_eigenvalues(high_hz)) * (1 + _WIDER)
+    if not low_hz and (lowest := base.from_above(top, 0, 0, MOST_IN_A_SLICE)):
+        count = lowest.below(lowest.shift)
+        modes = _counted_modes(
+            base,
+            search,
+            0,
+            lowest.values[:count],
+            lowest.shapes[:, :count],
+            lowest.multiplicities[:count],
+        )
+        return _assessed_by_parts(base, modes, [slice(count)] * bool(count), with_residuals)
     operator.use_double()
-    high = _counted(base, float(to_eigenvalues(high_hz)) * (1 + _WIDER))
+    high = _counted(base, top)
     if low_hz:
         low = _counted(base, float(to_eigenvalues(low_hz)) * (1 - _WIDER))
     else:  # then rigid modes belong to it, on either side of zero
@@ -59,17 +72,23 @@ def band_modes(base: BaseShift, search: Search, band_hz: Any, with_residuals: bo
         multiplicities[part] = found.multiplicities[places]
         del found
     shapes.flags.writeable = False
-    modes = Modes(
+    modes = _counted_modes(base, search, low.below, values, shapes, multiplicities)
+    return _assessed_by_parts(base, modes, parts, with_residuals)
+
+
+def _counted_modes(
+    base: BaseShift, search: Search, first: int, values: Floats, shapes: Floats, copies: Ints
+) -> Modes:
+    return Modes(
         values,
         shapes,
-        indices=np.arange(low.below, high.below),
-        multiplicities=multiplicities,
+        indices=first + np.arange(len(values)),
+        multiplicities=copies,
         complete=True,
-        backend=operator.factorization.name,
+        backend=base.operator.factorization.name,
         driver=search.driver,
-        source=operator.model.fingerprint,
+        source=base.operator.model.fingerprint,
     )
-    return _assessed_by_parts(base, modes, parts, with_residuals)
 
 
 def _slices(
@@ -127,7 +146,7 @@ def _assessed_by_parts(
     return replace(modes, **fields)
 
 
-def _checked(band_hz: Any) -> tuple[float, float]:
+def checked_band(band_hz: Any) -> tuple[float, float]:
     pair = list(band_hz) if isinstance(band_hz, list | tuple | np.ndarray) else []
     if (
         len(pair) != 2

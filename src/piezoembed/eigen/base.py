@@ -2,6 +2,9 @@
 
 It must be near the lowest elastic mode, or the modes beneath τ look alike to the iteration and
 the spillover bound grows by τ/μ. It must also stay clear of rounding, and of rigid modes.
+
+Where it is known how high the wanted modes reach, a shift above them can take its place. One
+factorization then serves the search, the bound and the count.
 """
 
 from collections.abc import Callable
@@ -11,16 +14,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from piezoembed.eigen.found import Found
-from piezoembed.eigen.operator import ShiftInvert, TooCoarseError
+from piezoembed.eigen.operator import LEAST_SINGLE_TAU, ShiftInvert, TooCoarseError
 from piezoembed.eigen.rigid import LowestModes, Verdict
 from piezoembed.eigen.rounding import EPS
 from piezoembed.eigen.search import Search
+from piezoembed.errors import SolveError
 from piezoembed.linalg.dense import column_dots, weighted_squares
 from piezoembed.linalg.threads import serial_numpy
 from piezoembed.model import Modes
 from piezoembed.progress import stage
 
-_FIRST_GUESS, _IN_SINGLE = 1e-8, 5e-7
+_FIRST_GUESS = 1e-8
 """In units of the pencil's scale: far above rounding, and below the first mode of most parts."""
 _ABOVE_NOISE = 30
 _MAX_SHIFTS = 5
@@ -73,6 +77,8 @@ class BaseShift:
         self.operator, self.definite_mass, self._search = operator, definite_mass, search
         self._tau: float | None = None
         self._bottom: Bottom | None = None
+        self._beneath: Modes | None = None
+        self._above: float | None = None
         self.is_definite, self.is_indefinite = False, not definite_mass
         """Whether all modes lie above the shift, or some do not. Neither, until it is factored."""
 
@@ -94,7 +100,7 @@ class BaseShift:
         tau = self._tau or (modes.residuals.tau if modes is not None and modes.residuals else None)
         with stage("factorization"):
             if operator.is_single:
-                self._tau = -operator.move_to(-max(tau or 0.0, _IN_SINGLE * scale))
+                self._tau = -operator.move_to(-max(tau or 0.0, LEAST_SINGLE_TAU * scale))
             if not operator.is_single:  # also if that has just failed
                 self._tau = -operator.move_near(-(tau or _FIRST_GUESS * scale))
                 is_guess = tau is None and self.definite_mass
@@ -126,6 +132,39 @@ class BaseShift:
                 break  # rounding has driven the shift back to where it was
         self._tau = -found.shift
         return found
+
+    def from_above(self, shift: float, count: int, spare: int, most: int) -> Found | None:
+        """All modes below a shift, and at least `count` and a `spare` few in all.
+
+        None if more than `most` lie below it, or if the model needs the base shift's care.
+        """
+        operator, tau = self.operator, LEAST_SINGLE_TAU * self.operator.pencil.scale
+        if not (shift > tau and self._search.looks_down):
+            return None
+        try:
+            with stage("factorization"):
+                operator.move_to(shift, strictly=True)
+            if (below := operator.modes_below) is None or below > most:
+                return None
+            found = self._search.from_above(count, spare)
+        except (TooCoarseError, SolveError):
+            return None
+        if found.below(found.shift) != below or (evidence := self._evidence(found)).missing:
+            return None
+        bottom = Bottom.of(found, evidence)
+        if found.values[0] < -tau / 2 or bottom.better_tau(tau, _TOO_HIGH_IN_SINGLE):
+            return None
+        self._bottom, self._tau, self._above, self.is_definite = bottom, tau, found.shift, True
+        found.shapes.flags.writeable = False  # so that they are shared
+        values, shapes = found.values[:below], found.shapes[:, :below]
+        rigid = bottom.verdict.labels(values)
+        self._beneath = Modes(values, shapes, rigid=rigid, driver=self._search.driver)
+        return found
+
+    @property
+    def beneath(self) -> Modes | None:
+        """The modes below the shift, for as long as the factor is that of `from_above`."""
+        return self._beneath if self.operator.shift == self._above else None
 
     def further(self, found: Found, more: int) -> Found:
         return self._in_enough_precision(lambda: self._search.further(found, more))

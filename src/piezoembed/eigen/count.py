@@ -28,9 +28,12 @@ def count_around(
     if found.modes_below is None:
         return None
     margin = max(1e-6 * max(high, abs(found.shift)), operator.blur(found.cell_energies.max()))
+    is_from_bottom = is_definite and low < margin
+    if is_from_bottom and found.shift > high:  # the search's own factor has counted them
+        return Count(-math.inf, found.shift, 0, found.modes_below)
     with stage("mode count"), suppress(SingularError):
         below: int | None = 0
-        if is_definite and low < margin:
+        if is_from_bottom:
             low = -math.inf
         else:
             low = operator.move_to(-_gap_above(-low, -found.values, margin))

@@ -11,6 +11,7 @@ from piezoembed.eigen.lanczos import thick_restart
 from piezoembed.eigen.lobpcg import lobpcg
 from piezoembed.eigen.mixed import mixed_lanczos
 from piezoembed.eigen.operator import ShiftInvert
+from piezoembed.linalg.factorization import Threaded
 from piezoembed.model import Model
 
 Driver: TypeAlias = Callable[[ShiftInvert, int, Floats], Floats]
@@ -29,6 +30,17 @@ def prefers_single(model: Model, driver: str, lowest: int | None) -> bool:
     """Whether this many of the lowest modes are found sooner on a factor in single precision."""
     is_few = isinstance(lowest, Integral) and lowest <= _MOST_IN_SINGLE
     return driver == "auto" and model.size >= SINGLE_FROM and is_few
+
+
+def choose_from_above(operator: ShiftInvert, driver: str, spare: int) -> tuple[str, Driver] | None:
+    """One that finds the modes below the shift first, if that can save a large factorization."""
+    if operator.model.size < SINGLE_FROM or not isinstance(operator.factorization, Threaded):
+        return None
+    if driver == "arpack":
+        return driver, partial(arpack.lanczos, beneath=True)
+    if driver == "auto" and operator.is_single:
+        return "mixed-lanczos", partial(mixed_lanczos, spare=spare)
+    return None
 
 
 def choose(operator: ShiftInvert, driver: str, spare: int) -> tuple[str, Driver]:

@@ -29,21 +29,24 @@ _BENEATH = 0.75
 def mixed_lanczos(operator: ShiftInvert, count: int, known: Floats, spare: int = 0) -> Floats:
     """A basis of the `count` lowest modes other than the M-orthonormal `known`.
 
-    The last `spare` of them only show where the next gap is, and are left rough.
+    They must include all below the shift. The last `spare` of them only show where the next
+    gap is, and are left rough.
     """
     model, wanted = operator.model, max(known.shape[1] + count, _FEWEST)
     width = _WIDTH if wanted < _WIDER_FROM else 2 * _WIDTH
     blocks = int(np.clip(_ROOM_BYTES / (4 * width * model.size), *_BLOCKS))
     room = 2 * wanted + known.shape[1] + blocks * width
-    if operator.modes_below or model.massive.sum() < room:
-        raise TooCoarseError  # it needs a definite pencil, and room for its basis
+    tau = -(operator.shift or 0.0) / operator.pencil.scale
+    if (tau > 0 and operator.modes_below) or model.massive.sum() < room:
+        raise TooCoarseError  # it needs a stable model, and room for its basis
     space = RoughSpace(operator, room, width)
     _start(space, known)
-    values, weights = _converged(space, wanted, spare, operator)
+    values, weights = _converged(space, wanted, spare, max(tau, 0.0))
     shapes = space.scaling * space.images_of(weights[:, :wanted] / values[:wanted])
     # The modes next above are what slows a correction. The rest make room for its steps.
     space.shrink(weights[:, : min(3 * wanted, room - wanted - 4 * width)])
-    return _besides(model.mass, Newton(operator, space, shapes).refined(spare), known)
+    shapes = Newton(operator, space, shapes).refined(values[:wanted], spare)
+    return _besides(model.mass, shapes, known)
 
 
 def _start(space: RoughSpace, known: Floats) -> None:
@@ -61,11 +64,8 @@ def _start(space: RoughSpace, known: Floats) -> None:
         space.extend(space.add(block), block.shape[1])
 
 
-def _converged(
-    space: RoughSpace, wanted: int, spare: int, operator: ShiftInvert
-) -> tuple[Floats, Floats]:
+def _converged(space: RoughSpace, wanted: int, spare: int, tau: float) -> tuple[Floats, Floats]:
     """The Ritz pairs, once the leading ones are about as good as single precision makes them."""
-    tau = -(operator.shift or 0.0) / operator.pencil.scale
     tolerances = np.repeat([_ROUGH, _SPARE_ROUGH], [wanted - spare, spare])
     for _ in range(_MAX_STEPS):
         values, weights = space.ritz_pairs()
@@ -73,7 +73,7 @@ def _converged(
             if tau * values[wanted - 1] > _BENEATH:
                 break
             residuals = space.beyond(space.images @ weights[:, :wanted])
-            if (residuals <= tolerances * values[:wanted]).all():
+            if (residuals <= tolerances * np.abs(values[:wanted])).all():
                 return values, weights
         if space.is_full:
             space.shrink(weights[:, : (wanted + len(values)) // 2])

@@ -5,24 +5,24 @@ to all the shapes. With λ = μ − σ that is (I − λT) d = (K − σM)⁻¹r
 is solved in single precision, in the Krylov space that found the modes.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy.linalg as la
 
-from piezoembed.arrays import Floats
-from piezoembed.eigen.operator import ShiftInvert, TooCoarseError
-from piezoembed.eigen.ritz import backward_errors, graded_eigh
+from piezoembed.arrays import Bools, Floats
+from piezoembed.eigen.operator import LEAST_SINGLE_TAU, ShiftInvert, TooCoarseError
+from piezoembed.eigen.ritz import graded_eigh
 from piezoembed.eigen.rounding import EPS
 from piezoembed.eigen.space import RoughSpace
 from piezoembed.linalg.dense import symmetrized, weighted_squares
-from piezoembed.linalg.threads import by_rows, in_bands
+from piezoembed.linalg.threads import in_bands, tall_product
 
 _TOLERANCE, _SPARE_TOLERANCE = 1e-9, 1e-3
 """On a bound of the residual in the energy norm. An eigenvalue's error is about its square."""
-_BACKWARD_ERROR, _COPY = 2e-12, 1e-5
+_BACKWARD_ERROR, _ROUNDING, _COPY = 2e-12, 30 * EPS, 1e-5
 _BOUND = 1e-6
 """What a mode's residual may add to the spillover bound, which grows by τ over the lowest μ."""
+_MOST_CHARGE = 0.03
+"""Of a residual. The energy of charges is negative, and would take from the spillover bound."""
 _MAX_ROUNDS = 10
 _FIRST_AIM, _AIM = 10.0, 0.5
 """In units of the limits. Rounding calls for a second round, whose first solve gains a digit."""
@@ -32,99 +32,90 @@ _NO_GAP = 1e-4
 """A Ritz value this near to a mode's own belongs to a copy of it, which is no error."""
 
 
-class _Poor(NamedTuple):
-    """The modes that need a correction.
-
-    Attributes
-    ----------
-    loads : array
-        Their residuals in the space's scaling, each at a size of 1: a float32 has few exponents.
-    sizes : array
-        A row for each, with its residual's true size in the column of its shape.
-    gains : array
-        The factor by which each residual must fall.
-    """
-
-    values: Floats
-    loads: Floats
-    sizes: Floats
-    gains: Floats
-
-
 class Newton:
-    """Refines, in place, the `shapes` of the leading Ritz vectors of a space."""
+    """Refines, in place, the `shapes` of the leading Ritz vectors of a space.
+
+    Residuals are judged against K + τM. They are formed in double precision and kept in single,
+    in the space's scaling and in units of the pencil's `scale`, as are the eigenvalues.
+    """
 
     def __init__(self, operator: ShiftInvert, space: RoughSpace, shapes: Floats) -> None:
         self._operator, self._space, self._shapes = operator, space, shapes
-        self._tau = -(operator.shift or 0.0)
+        self._shift = (operator.shift or 0.0) / operator.pencil.scale
+        self._tau = max(-self._shift, LEAST_SINGLE_TAU)
 
-    def refined(self, spare: int) -> Floats:
-        """The shapes, of which the last `spare` stay rough."""
+    def refined(self, values: Floats, spare: int) -> Floats:
+        """The shapes, given their Ritz values of T. The last `spare` stay rough."""
+        values = self._shift + 1 / values
         for round_ in range(_MAX_ROUNDS):
-            if (poor := self._poor(spare)) is None:
+            values, block = self._rayleigh_ritz(values)
+            sizes, excess, is_charged = self._judged(values, block, spare)
+            if not (poor := (excess > 1) | is_charged).any():
                 return self._shapes
+            back = np.diag(sizes)[poor]
+            # Each at a size of 1, since a float32 has few exponents.
+            block = tall_product(block, np.diag(1 / sizes)[:, poor].astype(np.float32))
+            block = self._space.solve(block)
+            self._subtract(block, back)
+            aims = (_AIM if round_ else _FIRST_AIM) / excess[poor]
             with self._space.borrowed():
-                self._correct(poor, _AIM if round_ else _FIRST_AIM)
+                right = self._space.add(block)
+                del block
+                self._subtract(self._galerkin(right, values[poor] - self._shift, aims), back)
         raise TooCoarseError
 
-    def _poor(self, spare: int) -> _Poor | None:
-        pencil, scaling, tau = self._operator.pencil, self._space.scaling, self._tau
-        values, residuals = self._rayleigh_ritz()
-        weights = np.divide(1, pencil.masses, out=scaling[:, 0] ** 2, where=pencil.masses > 0)
-        sizes = np.sqrt(weighted_squares(residuals, weights))
-        errors = backward_errors(pencil, values, self._shapes, residuals)
-        lowest = values[values > 1e-5 * tau].min(initial=tau)
-        # A spare copy of a wanted mode will be mixed with it, and so must be as good.
-        needed = values + tau <= (values[-1 - spare] + tau) * (1 + _COPY)
-        tolerances = np.where(needed, min(_TOLERANCE, _BOUND * lowest / tau), _SPARE_TOLERANCE)
-        limits = tolerances * np.sqrt((values[-1] + tau) * (values + tau)) + 30 * EPS * pencil.scale
-        excess = np.maximum(sizes / limits, needed * errors / _BACKWARD_ERROR)
-        if not (poor := excess > 1).any():
-            return None
-        picked = np.eye(len(values))[:, poor] / sizes[poor]
-        shape = len(residuals), picked.shape[1]
-        loads = by_rows(lambda rows: residuals[rows] @ picked * scaling[rows], shape, np.float32)
-        return _Poor(values[poor], loads, np.diag(sizes)[poor], 1 / excess[poor])
-
-    def _rayleigh_ritz(self) -> tuple[Floats, Floats]:
+    def _rayleigh_ritz(self, guesses: Floats) -> tuple[Floats, Floats]:
         """Turn the shapes into Ritz vectors, and return their values and residuals."""
-        model, shapes, residuals = self._operator.model, self._shapes, np.empty_like(self._shapes)
+        model, shapes, scale = self._operator.model, self._shapes, self._operator.pencil.scale
         forces, inertia = model.stiffness.in_bands(shapes), model.mass.in_bands(shapes)
+        residuals: Floats = np.empty(shapes.shape, np.float32)
+        scaling = self._space.scaling
 
         def products(rows: slice) -> tuple[Floats, Floats]:
-            residuals[rows] = forces(rows)
-            return shapes[rows].T @ inertia(rows), shapes[rows].T @ residuals[rows]
+            springs, masses = forces(rows) / scale, inertia(rows)
+            residuals[rows] = (springs - masses * guesses) * scaling[rows]
+            return shapes[rows].T @ masses, shapes[rows].T @ springs
 
         mass, stiffness = map(symmetrized, np.sum(in_bands(products, len(shapes)), axis=0))
         if not la.eigvalsh(mass)[0] > 0.1:  # they were to be orthonormal
             raise TooCoarseError
         values, turn = graded_eigh(stiffness, la.inv(la.cholesky(mass)))
+        change = guesses[:, None] * turn - turn * values
+
+        def corrected(rows: slice) -> None:
+            residuals[rows] = residuals[rows] @ turn + inertia(rows) @ change * scaling[rows]
+
+        in_bands(corrected, len(shapes))
         in_bands(lambda rows: np.matmul(shapes[rows], turn, out=shapes[rows]), len(shapes))
-        inertia = model.mass.in_bands(shapes)
-
-        def subtract(rows: slice) -> None:
-            np.subtract(residuals[rows] @ turn, inertia(rows) * values, out=residuals[rows])
-
-        in_bands(subtract, len(shapes))
         return values, residuals
 
-    def _correct(self, poor: _Poor, aim: float) -> None:
-        space, scale = self._space, self._operator.pencil.scale
-        corrections = space.solve(poor.loads)
-        np.copyto(poor.loads, corrections)  # for the space to use up
-        distances = (poor.values + self._tau) / scale
-        weights = self._galerkin(space.add(poor.loads), distances, aim * poor.gains)
-        corrections += space.images_of(weights)
+    def _judged(
+        self, values: Floats, residuals: Floats, spare: int
+    ) -> tuple[Floats, Floats, Bools]:
+        """The residuals' sizes, those over their limits, and whether charges are part of them."""
+        pencil, tau, squares = self._operator.pencil, self._tau, self._space.scaling[:, 0] ** 2
+        lumped = np.where(pencil.masses > 0, pencil.masses * squares, np.inf)
+        weights = np.array([1 / lumped, np.ones(pencil.size), pencil.negative_rows])
+        sizes, errors, charges = np.sqrt(weighted_squares(residuals, weights))
+        lengths = np.sqrt(weighted_squares(self._shapes, 1 / squares))
+        lowest = values[values > 1e-5 * tau].min(initial=tau)
+        # A spare copy of a wanted mode will be mixed with it, and so must be as good.
+        needed = values + tau <= (values[-1 - spare] + tau) * (1 + _COPY)
+        tolerances = np.where(needed, min(_TOLERANCE, _BOUND * lowest / tau), _SPARE_TOLERANCE)
+        limits = tolerances * np.sqrt((values[-1] + tau) * (values + tau)) + _ROUNDING
+        excess = np.maximum(sizes / limits, needed * errors / lengths / _BACKWARD_ERROR)
+        return sizes, excess, needed & (charges > _MOST_CHARGE * errors + _ROUNDING * lengths)
 
-        def subtract(rows: slice) -> None:
-            self._shapes[rows] -= corrections[rows] @ (poor.sizes / scale) * space.scaling[rows]
+    def _subtract(self, block: Floats, coefficients: Floats) -> None:
+        def of_band(rows: slice) -> None:
+            self._shapes[rows] -= block[rows] @ coefficients * self._space.scaling[rows]
 
-        in_bands(subtract, len(corrections))
+        in_bands(of_band, len(block))
 
     def _galerkin(self, right: Floats, distances: Floats, aims: Floats) -> Floats:
-        """Solve (I − λT) d = `right`, and return the weights of the images in d − `right`."""
+        """Solve (I − λT) d = `right`, and return d − `right`."""
         space, above = self._space, slice(self._shapes.shape[1], None)
-        aims = np.maximum(aims, _MOST_GAIN * distances * np.linalg.norm(right, axis=0))
+        aims = np.maximum(aims, _MOST_GAIN * np.abs(distances) * np.linalg.norm(right, axis=0))
         while True:
             values, vectors = (one[..., above] for one in space.ritz_pairs())
             right, gaps = space.padded(right), 1 - np.outer(values, distances)
@@ -132,5 +123,5 @@ class Newton:
             weights = vectors @ parts * distances
             residuals = (right + space.images @ weights) * distances
             if (space.beyond(residuals) <= aims).all() or space.is_full:
-                return np.asarray(weights)
+                return space.images_of(weights)
             space.extend(residuals / aims)

@@ -18,6 +18,8 @@ from piezoembed.linalg.threads import by_rows
 from piezoembed.linalg.woodbury import Woodbury
 from piezoembed.model import Model
 
+LEAST_SINGLE_TAU = 5e-7
+"""In units of the pencil's scale: a shift that stays clear of the rounding of single precision."""
 _STABLE = 1e-13
 _MAX_REFINEMENTS = 3
 _ACCURATE = 1e-13
@@ -93,11 +95,16 @@ class ShiftInvert:
         """How far a shift must be from such a mode for the factor's inertia to be certain."""
         return float((2 * np.finfo(np.float32).eps if self.is_single else 30 * EPS) * cell_energy)
 
-    def move_to(self, shift: float) -> float:
+    def move_to(self, shift: float, strictly: bool = False) -> float:
         """Factor at this shift, or just beside it, and return the shift that was used.
 
         At an eigenvalue that an update moved away, the sparse matrix is singular although the
         updated one is not, and Woodbury's formula would lose every digit.
+
+        Raises
+        ------
+        TooCoarseError
+            If single precision will not do there, and `strictly` forbids going to double.
         """
         steps = self.model.update.steps if self.model.update else ()
         vacated = np.array([value for step in steps for value in step.eigenvalues])
@@ -106,6 +113,9 @@ class ShiftInvert:
         if shift != self.shift:
             self._forget()
             if self.is_single and not self._factor_in_single(shift):
+                self._forget()
+                if strictly:
+                    raise TooCoarseError
                 self.use_double(required=True)
             if not (self.is_single or self._factor(shift, False) or self._factor(shift, True)):
                 raise SingularError(

@@ -66,15 +66,19 @@ def _evidence(base: BaseShift, residual: Numbers, cell_energies: Floats) -> Resi
     lowest = base.bottom.lowest if base.definite_mass else 0.0
     if not (lowest and base.is_definite):
         return None
-    operator = base.factored()
+    beneath = base.beneath
+    operator = base.factored() if beneath is None else base.operator
+    shift = operator.shift or 0.0
+    tau = -shift if beneath is None else max(lowest, base.bottom.floor)
     with stage("residuals"):
         # Storing a shape rounds it, which its residual may not show.
         gram = np.diag((4 * EPS) ** 2 * cell_energies)
         for start in range(0, len(gram), _BLOCK):
             columns = slice(start, start + _BLOCK)
             response = operator.solve_roughly(residual[:, columns])
-            # The energy of charges that rounding has left is negative, and must not cancel any.
-            response[operator.pencil.negative_rows] *= -1
             gram[:, columns] += tall_product(residual.T, response)
-        gram = symmetrized(gram) / (1 - operator.roughness)
-        return Residuals(gram, -(operator.shift or 0.0), lowest)
+        if beneath is not None:
+            # 1 / (μ − σ) exceeds 1 / (μ + τ) for all modes but these, whose terms are replaced.
+            parts, values = tall_product(beneath.shapes.T, residual), beneath.eigenvalues
+            gram += parts.T * (1 / (values + tau) - 1 / (values - shift)) @ parts
+        return Residuals(symmetrized(gram) / (1 - operator.roughness), tau, lowest)

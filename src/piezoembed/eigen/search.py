@@ -21,10 +21,29 @@ class Search:
     def __init__(self, operator: ShiftInvert, definite_mass: bool, driver: str) -> None:
         self._operator, self._definite_mass = operator, definite_mass
         self._wanted_driver, self.driver = driver, "arpack"
+        self._none = np.zeros((operator.model.size, 0))
+
+    @property
+    def looks_down(self) -> bool:
+        """Whether `from_above` can be used."""
+        chosen = drivers.choose_from_above(self._operator, self._wanted_driver, 0)
+        return self._definite_mass and chosen is not None
 
     def afresh(self, count: int, spare: int = 0) -> Found:
         """This many modes, or as many as the model has. The last `spare` may be rough."""
-        return self._besides(np.zeros((self._operator.model.size, 0)), count, spare)
+        return self._besides(self._none, count, spare)
+
+    def from_above(self, count: int, spare: int) -> Found:
+        """All modes below the shift. If those are fewer than `count`, that many and the `spare`."""
+        below = self._operator.modes_below or 0
+        count, spare = (below, 0) if below >= count else (count + spare, spare)
+        chosen = drivers.choose_from_above(self._operator, self._wanted_driver, spare)
+        if self._wanted_driver != "arpack":
+            return self._besides(self._none, count, chosen=chosen)
+        if not below:
+            return self.polished(self.afresh(max(count, 1)))
+        found = self._besides(self._none, below, chosen=chosen)
+        return self.polished(self.further(found, count - below) if count > below else found)
 
     def further(self, found: Found, more: int) -> Found:
         """The modes found, and this many more."""
@@ -63,11 +82,17 @@ class Search:
                 break
         return self.polished(found)
 
-    def _besides(self, known: Numbers, more: int, spare: int = 0) -> Found:
+    def _besides(
+        self,
+        known: Numbers,
+        more: int,
+        spare: int = 0,
+        chosen: tuple[str, drivers.Driver] | None = None,
+    ) -> Found:
         operator = self._operator
         with stage("eigensolve"):
             if self._definite_mass:
-                self.driver, drive = drivers.choose(operator, self._wanted_driver, spare)
+                self.driver, drive = chosen or drivers.choose(operator, self._wanted_driver, spare)
                 basis = drive(operator, more, known)
                 basis = np.hstack([known, basis]) if known.size else basis
             else:

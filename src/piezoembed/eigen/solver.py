@@ -5,12 +5,12 @@ from __future__ import annotations
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from piezoembed.eigen import drivers
-from piezoembed.eigen.band import band_modes
+from piezoembed.eigen.band import band_modes, checked_band
 from piezoembed.eigen.base import BaseShift, Bottom
 from piezoembed.eigen.count import Count, count_around, why_no_count
 from piezoembed.eigen.found import Found
@@ -25,7 +25,7 @@ from piezoembed.linalg.threads import serial_numpy
 from piezoembed.model import Model, Modes, to_eigenvalues, to_hz
 from piezoembed.progress import stage
 
-__all__ = ["MAX_MODES", "ModalSolver", "solve_modes"]
+__all__ = ["MAX_MODES", "ModalSolver", "lowest_count", "solve_modes"]
 
 log = logging.getLogger(__name__)
 
@@ -71,12 +71,19 @@ def solve_modes(
     """
     if band_hz is not None and (count is not None or near_hz is not None):
         raise InputError("band_hz finds every mode in the band, so it takes no count or near_hz")
-    lowest = count if near_hz is None else None
+    lowest = lowest_count(count, near_hz, band_hz)
     with ModalSolver(model, backend, driver=driver, lowest=lowest) as solver:
         if band_hz is not None:
             return solver.find_band(band_hz)
         modes = solver.find(count, near_hz=near_hz, spare=_SPARE if check_complete else 0)
         return solver.confirm() if check_complete else modes
+
+
+def lowest_count(count: int | None, near_hz: float | None, band_hz: Any) -> int | None:
+    """`lowest` for a `ModalSolver`. A band from zero is taken for a few until it is counted."""
+    if band_hz is not None:
+        return None if checked_band(band_hz)[0] else 1
+    return count if near_hz is None else None
 
 
 class ModalSolver:
@@ -134,6 +141,18 @@ class ModalSolver:
         """
         return self._base.factored(modes)
 
+    def beyond(self, modes: Modes) -> tuple[ShiftInvert, Modes]:
+        """The operator at a shift below all other modes than the ones that come with it.
+
+        Those are `modes`, followed by any others that a search from above has found beneath it.
+        """
+        beneath = self._base.beneath
+        if beneath is not None:
+            shorter, longer = sorted((modes, beneath), key=len)
+            if np.array_equal(shorter.eigenvalues, longer.eigenvalues[: len(shorter)]):
+                return self.operator, longer
+        return self.at_base(modes), modes
+
     @property
     def bottom(self) -> Bottom:
         """The rigid modes and the lowest elastic one, from a search of their own if need be."""
@@ -144,13 +163,25 @@ class ModalSolver:
         return assessed(self._base, modes, None, self._with_residuals)
 
     def find(
-        self, count: int | None, *, near_hz: float | None = None, spare: int = _SPARE
+        self,
+        count: int | None,
+        *,
+        near_hz: float | None = None,
+        spare: int = _SPARE,
+        below_hz: float | None = None,
     ) -> Modes:
-        """Search for modes, without the count."""
+        """Search for modes, without the count.
+
+        `below_hz` is a guess at a frequency just above the lowest `count` modes. If it is right,
+        their count needs no factorization of its own.
+        """
         self._request = request = Request.of(count, near_hz, self.model, self.operator.pencil)
         with serial_numpy():
             if self._is_from_bottom:
-                self._found = self._base.lowest_modes(request.count + spare, spare)
+                shift, most = float(to_eigenvalues(below_hz or 0.0)), 2 * request.count
+                self._found = self._base.from_above(
+                    shift, request.count, spare, most
+                ) or self._base.lowest_modes(request.count + spare, spare)
             else:
                 self._factor_for_search()
                 self._found = self._search.afresh(request.count + spare)

@@ -33,6 +33,7 @@ class RoughSpace:
     def __init__(self, operator: ShiftInvert, room: int, width: int) -> None:
         model, pencil = operator.model, operator.pencil
         self.solve, self.room, self.width = operator.solve_scaled, room, width
+        self._below = operator.modes_below or 0
         self.scaling = np.sqrt(pencil.scale) * pencil.scaling[:, None]
         self._mass = model.mass.in_single(self.scaling[:, 0])
         self._massless = np.flatnonzero(~model.massive)
@@ -88,9 +89,13 @@ class RoughSpace:
         return np.pad(coefficients, ((0, len(self) - len(coefficients)), (0, 0)))
 
     def ritz_pairs(self) -> tuple[Floats, Floats]:
-        """The Ritz values of T from the largest down, and their weights on `applied`."""
+        """The Ritz values of T, and their weights on `applied`.
+
+        Those of the modes below the shift come first, and then the others from the lowest μ up.
+        """
         values, weights = np.linalg.eigh(symmetrized(self.applied.T @ self.images))
-        return values[::-1], weights[:, ::-1]
+        order = np.roll(np.arange(len(values))[::-1], self._below)
+        return values[order], weights[:, order]
 
     def beyond(self, coefficients: Floats) -> Floats:
         """The length of each column's part in the frontier."""

@@ -62,9 +62,10 @@ def clusters(values: Numbers, tolerances: Floats) -> list[Ints]:
 
 
 def weighted_squares(columns: Numbers, weights: Floats) -> Floats:
-    """Σ weights |column|² of each column."""
+    """Σ weights |column|² of each column, for each row of weights if there are several."""
 
     def of_band(rows: slice) -> Floats:
-        return np.asarray(weights[rows] @ (columns[rows] * columns[rows].conj()).real)
+        band = columns[rows].astype(np.result_type(columns, float), copy=False)
+        return np.asarray(weights[..., rows] @ (band * band.conj()).real)
 
-    return sum(in_bands(of_band, len(weights)), np.zeros(columns.shape[1]))
+    return sum(in_bands(of_band, len(columns)), np.zeros(columns.shape[1]))

@@ -10,6 +10,7 @@ import scipy.linalg as la
 
 from piezoembed.arrays import Floats, Numbers
 from piezoembed.eigen import ModalSolver
+from piezoembed.eigen.operator import ShiftInvert
 from piezoembed.eigen.solver import MAX_MODES
 from piezoembed.errors import InputError
 from piezoembed.linalg.backends import Backend
@@ -95,9 +96,10 @@ def superpose(
     probes = np.linspace(*band, _PROBES + 1)[1:] if band[1] else np.zeros(0)
     history: list[Numbers] = []
     with serial_numpy():
-        solver.at_base(modes)  # a stage of its own, if it has to factor
+        operator, known = solver.beyond(modes)  # a stage of its own, if it has to factor
     with stage("static correction"), serial_numpy():
-        for step, total in enumerate(_Remainder(solver, modes, ports).sums(tolerance / 1e3)):
+        sums = _Remainder(operator, known, ports).sums(tolerance / 1e3)
+        for step, total in enumerate(replace(one, known=len(modes)) for one in sums):
             history = [*history[-settled_steps:], total(_OFF_AXIS * probes)]
             change = max(relative_error(earlier, history[-1]) for earlier in history)
             spent = step >= max_steps or len(total.poles) - total.known >= _MAX_VECTORS
@@ -147,9 +149,9 @@ class _Remainder:
     (I − (μ − σ) G M)⁻¹ y. Block Lanczos steps on G M replace it by a few poles.
     """
 
-    def __init__(self, solver: ModalSolver, modes: Modes, ports: Ports) -> None:
-        self._operator, self._mass, self._ports = solver.at_base(), solver.model.mass, ports
-        self._massless, self._shapes = ~solver.model.massive, modes.shapes
+    def __init__(self, operator: ShiftInvert, modes: Modes, ports: Ports) -> None:
+        self._operator, self._mass, self._ports = operator, operator.model.mass, ports
+        self._massless, self._shapes = ~operator.model.massive, modes.shapes
         self._masses = np.ones(len(modes))
         # Column by column, since the factor may leave no room for a second set of shapes.
         if not modes.driver:  # they were given, in any scaling

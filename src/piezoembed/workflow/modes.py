@@ -1,12 +1,12 @@
 """Finding enough of a model's modes for a job, and counting them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from piezoembed.arrays import Floats
 from piezoembed.eigen import ModalSolver
-from piezoembed.eigen.solver import MAX_MODES
+from piezoembed.eigen.solver import MAX_MODES, lowest_count
 from piezoembed.embedding.polish import adopt
 from piezoembed.errors import InputError
 from piezoembed.io.eigenpairs import read_eigenpairs
@@ -15,6 +15,8 @@ from piezoembed.linalg.backends import Backend
 from piezoembed.model import Model, Modes
 
 _FEWEST, _BEYOND = 12, 4
+_FARTHEST, _MARGIN = 2.5, 1.2
+"""A guess reaches this many times as far as the known modes, and aims this much too high."""
 _MOST_FROM_THE_BOTTOM = 100
 """If the frequencies lie higher than this many modes, the search goes to them."""
 
@@ -22,12 +24,21 @@ _MOST_FROM_THE_BOTTOM = 100
 def solver_for(job: Job, model: Model, backend: Backend) -> ModalSolver:
     """One that knows whether the job's search is for a few of the lowest modes."""
     solve = job.solve
-    lowest = None if job.modes or solve.near_hz or solve.band_hz else solve.modes or _FEWEST
-    return ModalSolver(model, backend, driver=solve.driver, lowest=lowest)
+    lowest = lowest_count(solve.modes or _FEWEST, solve.near_hz, solve.band_hz)
+    return ModalSolver(model, backend, driver=solve.driver, lowest=None if job.modes else lowest)
 
 
-def find_modes(job: Job, solver: ModalSolver, highest: int, hz: Sequence[float] = ()) -> Modes:
-    """The job's own modes; or else modes up to this number, which span these frequencies."""
+def find_modes(
+    job: Job,
+    solver: ModalSolver,
+    highest: int,
+    hz: Sequence[float] = (),
+    known_hz: Mapping[int, float] | None = None,
+) -> Modes:
+    """The job's own modes; or else modes up to this number, which span these frequencies.
+
+    `known_hz` has about the frequencies of some modes, by their numbers, to place the shift by.
+    """
     if job.modes:
         given = read_eigenpairs(job.modes.file)
         with job.blamed("[modes]"):
@@ -42,8 +53,9 @@ def find_modes(job: Job, solver: ModalSolver, highest: int, hz: Sequence[float] 
     count = min(asked or _FEWEST, available)
     if near_hz is None:
         count = min(max(count, highest + _BEYOND * (asked is None)), available)
+    below_hz = guessed_hz(known_hz or {}, count) if job.solve.check_complete else None
     while True:
-        modes = solver.find(count, near_hz=near_hz)
+        modes, below_hz = solver.find(count, near_hz=near_hz, below_hz=below_hz), None
         reached = not hz or (
             max(hz) <= modes.hz.max() and (modes.indices[0] == 0 or modes.hz.min() <= min(hz))
         )
@@ -52,6 +64,21 @@ def find_modes(job: Job, solver: ModalSolver, highest: int, hz: Sequence[float] 
         count = min(2 * count, available)
         if near_hz is None and not highest and count > _MOST_FROM_THE_BOTTOM:
             count, near_hz = _FEWEST, (min(hz) + max(hz)) / 2
+
+
+def guessed_hz(known_hz: Mapping[int, float], count: int) -> float | None:
+    """A frequency somewhat above mode `count`, or None if the known ones are too far beneath.
+
+    Frequencies rise as a power of the mode's number: 1/3 in a solid, and 1 in a plate or a rod.
+    """
+    if _FARTHEST * (last := max(known_hz, default=0)) < count:
+        return None
+    upper = {number: hz for number, hz in known_hz.items() if 3 * number >= last and hz > 0}
+    if len(upper) < 2:
+        return None
+    numbers, hz = np.log(list(upper.items())).T
+    power = np.clip(np.polyfit(numbers, hz, 1)[0], 1 / 3, 1.2)
+    return float(np.exp(np.mean(hz + power * (np.log(_MARGIN * count) - numbers))))
 
 
 def mode_numbers(modes: Modes) -> list[int]:

@@ -10,6 +10,7 @@ from piezoembed.errors import InputError
 from piezoembed.job import Job
 from piezoembed.linalg.backends import Backend
 from piezoembed.model import Model, Modes
+from piezoembed.workflow.goals import electrodes_of
 from piezoembed.workflow.matching import Match, match
 from piezoembed.workflow.measurements import Measurements
 from piezoembed.workflow.modes import count_modes, find_modes, solver_for
@@ -42,8 +43,10 @@ def solve_nominal(
         screening = screening_of(job, matched, solver, modes)
         return Solved(model, modes, matched, terminals, screening=screening)
 
+    # An electrode's transfer needs the base shift, so a shift above the modes would save nothing.
+    targets = () if electrodes_of(measurements, model) else measurements.targets
     with solver_for(job, model, backend) as solver:
-        found = find_modes(job, solver, *needed)
+        found = find_modes(job, solver, *needed, {one.mode: one.hz for one in targets if one.mode})
         try:
             solved = on_the_factor(found)
         except InputError:

@@ -58,6 +58,7 @@ def run(arguments: argparse.Namespace) -> int:
 def _solve(model: "Model", arguments: argparse.Namespace) -> tuple["Modes", dict[str, Any]]:
     """The modes and, if asked for, their coupling factors from the same factorization."""
     from piezoembed.eigen import ModalSolver, solve_modes
+    from piezoembed.eigen.solver import lowest_count
     from piezoembed.response.participation import solved_coupling_factors
     from piezoembed.response.ports import Ports, chosen_electrode
 
@@ -68,7 +69,8 @@ def _solve(model: "Model", arguments: argparse.Namespace) -> tuple["Modes", dict
         return solve_modes(model, count, near_hz=near_hz, band_hz=band, **options), {}
     name = chosen_electrode(model, arguments.coupling or None)
     ports = Ports.of(model, name, name)
-    with ModalSolver(model, backend, driver=driver) as solver:
+    lowest = lowest_count(count, near_hz, band)
+    with ModalSolver(model, backend, driver=driver, lowest=lowest) as solver:
         found = solver.find_band(band) if band else solver.find(count, near_hz=near_hz)
         factors = solved_coupling_factors(solver, found, ports).tolist() if len(found) else []
         modes = found if arguments.no_count else solver.confirm()
