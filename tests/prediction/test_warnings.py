@@ -81,7 +81,7 @@ def test_a_series_bimorph_that_is_wired_wrongly(tmp_path, adjust):
     assert not pe.run_job(right).warnings
     warnings = pe.run_job(right.replace(electrode=[*faces, shim])).warnings
     assert any(re.search("wiring.*poling", one.message) for one in warnings)
-    with pytest.raises(pe.InputError, match=r"wiring.*poling"):
+    with pytest.raises(pe.InputError, match=r"puts no charge.*wiring.*poling"):
         pe.run_job(right.replace(electrode=faces))
 
 

@@ -15,6 +15,7 @@ from piezoembed.model import Model, Modes, Sensor, sensor_matrix
 from piezoembed.progress import stage
 
 _MAX_STEPS = 400
+_NO_CAPACITANCE = 1e-11
 
 
 @dataclass(frozen=True)
@@ -111,6 +112,8 @@ def electrode_transfer(
         known_motion = np.linalg.norm(known / (modes.eigenvalues - shift))
         vector = operator.solve(load)
         at_shift = diagonal - float(load @ vector)
+        if abs(at_shift) < _NO_CAPACITANCE * abs(diagonal):
+            known[:] = 0.0  # no other electrode can take the charge back, so these are rounding
         returns = _returns(model, electrode, vector)
         at_sensors = sensor_matrix(model, sensors) if sensors else np.zeros((0, model.size))
 

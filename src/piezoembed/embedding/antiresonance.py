@@ -78,7 +78,7 @@ class _Equations:
                 raise InputError(
                     f"{names[place]} puts no charge on electrode {electrode!r}, so it has no "
                     "antiresonance. Is it the mode that was measured? If so, do the charges of "
-                    "two layers cancel? Check their poling, and which electrodes are joined"
+                    "two layers cancel? Check the wiring of the electrodes, and the layers' poling"
                 )
             if (goal.targets == value).any():
                 raise InputError(f"the antiresonance of {names[place]} is also a target resonance")
