@@ -70,3 +70,11 @@ def exported(model, digits, labelled):
     """As a text export leaves it: rounded, without a mesh, and perhaps without a dof map."""
     matrices = (rounded(one, digits) for one in (model.sparse_mass, model.sparse_stiffness))
     return pe.Model(*matrices, model.dofs if labelled else None)
+
+
+def tied_halves(penalty):
+    """A beam cut in the middle, and joined again by a penalty."""
+    parts = hermite(10, 0.5), hermite(10, 0.5, free=True)
+    mass, stiffness = (sp.block_diag(both, format="csr") for both in zip(*parts, strict=True))
+    gaps = sp.eye_array(2, 42, k=18) - sp.eye_array(2, 42, k=20)
+    return pe.Model(mass, stiffness + penalty * gaps.T @ gaps)

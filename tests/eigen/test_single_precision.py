@@ -3,13 +3,17 @@ from functools import cache
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import dense_modes
-from slender import beam_hz, hermite
+from slender import beam_hz, hermite, tied_halves
 from small_models import CUBE_SHORT, chain, chain_eigenvalues
 
 import piezoembed as pe
 from piezoembed.eigen import ModalSolver, mixed
+from piezoembed.eigen.ritz import backward_errors
+from piezoembed.gallery.grids import grid
 from piezoembed.linalg import backends, factorization
 
 
@@ -124,3 +128,52 @@ def test_any_search_works_in_single_precision_if_only_that_fits(monkeypatch, opt
     assert_allclose(pe.solve_modes(plate(), 4, **options).hz, exact.hz, rtol=1e-11)
     with pytest.raises(pe.SolveError, match="needs a factor in double precision, but no room"):
         pe.solve_modes(pe.Model(*hermite(1000)), 3)
+
+
+@settings(max_examples=6, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(st.integers(20, 40), st.floats(0.05, 1), st.integers(1, 45), st.booleans())
+def test_thin_and_free_parts_equal_a_dense_solve(length, thickness, count, supported):
+    cells = grid("hexahedron", range(length + 1), range(4), [0, thickness])
+    model = pe.assemble(
+        cells,
+        [pe.Region("all", "PZT-4")],
+        unit="mm",
+        supports=[pe.Support({"x": 0})] * supported,
+        electrodes=[pe.Electrode("bottom", {"z": 0})],
+    )
+    modes, values = pe.solve_modes(model, count), dense_modes(model)[0][:count]
+    assert modes.complete and modes.rigid.sum() == min(6 * (not supported), count)
+    elastic = ~modes.rigid
+    assert_allclose(modes.eigenvalues[elastic], values[elastic], rtol=1e-7)
+    assert modes.errors.max() < 4e-12
+
+
+def test_wider_blocks_for_more_modes():
+    model = pe.gallery.plate(16, 5, 2)
+    modes = pe.solve_modes(model, 70)
+    assert modes.driver == "mixed-lanczos" and modes.complete
+    assert_allclose(modes.eigenvalues, dense_modes(model)[0][:70], rtol=1e-11)
+
+
+def test_the_potentials_are_in_equilibrium():
+    model = plate()
+    with ModalSolver(model, lowest=20) as solver:
+        modes, pencil = solver.find(20), solver.operator.pencil
+    charges = model.stiffness @ modes.shapes * model.potentials[:, None]
+    of_charges = backward_errors(pencil, modes.eigenvalues, modes.shapes, charges)
+    assert modes.driver == "mixed-lanczos" and (of_charges < 0.04 * modes.errors + 1e-14).all()
+
+
+@pytest.mark.parametrize("penalty", [1e18, 1e20])
+def test_a_penalty_tie_goes_back_to_double_precision(backend, penalty):
+    model = tied_halves(penalty)
+    exact = pe.solve_modes(model, 3, backend="superlu")
+    assert_allclose(pe.solve_modes(model, 3).eigenvalues, exact.eigenvalues, rtol=1e-8)
+
+
+def test_a_mass_matrix_with_entries_where_the_stiffness_has_none():
+    mass = sp.eye_array(400) + 0.1 * sp.diags_array([1.0, 1.0], offsets=[-5, 5], shape=(400, 400))
+    model = pe.Model(mass, chain(400))
+    modes = pe.solve_modes(model, 10)
+    assert modes.driver == "mixed-lanczos" and modes.complete
+    assert_allclose(modes.eigenvalues, dense_modes(model)[0][:10], rtol=1e-10)

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from exact import exact_eigenvalue
 from numpy.testing import assert_allclose
 from oracles import dense_hz
-from slender import beam_hz, hermite
+from slender import beam_hz, hermite, tied_halves
 from small_models import chain, chain_eigenvalues, plate
 
 import piezoembed as pe
@@ -65,14 +65,6 @@ def test_multipliers_with_a_diagonal_of_rounding(backend, diagonal):
     modes = pe.solve_modes(model, 5, backend=backend)
     assert_allclose(modes.eigenvalues, chain_eigenvalues(60)[:5], rtol=1e-10)
     assert list(modes.indices) == [0, 1, 2, 3, 4]
-
-
-def tied_halves(penalty):
-    """A beam cut in the middle, and joined again by a penalty."""
-    parts = hermite(10, 0.5), hermite(10, 0.5, free=True)
-    mass, stiffness = (sp.block_diag(both, format="csr") for both in zip(*parts, strict=True))
-    gaps = sp.eye_array(2, 42, k=18) - sp.eye_array(2, 42, k=20)
-    return pe.Model(mass, stiffness + penalty * gaps.T @ gaps)
 
 
 @pytest.mark.parametrize("penalty", [1e13, 1e16, 1e18, 1e20])

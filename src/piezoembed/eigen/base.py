@@ -32,6 +32,8 @@ _CROWD = 10
 """More modes than this beneath τ do not fit the smallest Krylov space."""
 _TOO_HIGH, _TOO_HIGH_IN_SINGLE, _TOO_LOW = 30, 5000, 1e-9
 """τ against the lowest elastic μ. Rigid modes swamp the others at a τ that is too low."""
+_SWAMPED = 4e-12
+"""A backward error that shows a mode so near the shift that it has spoilt the others."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +102,11 @@ class BaseShift:
         tau = self._tau or (modes.residuals.tau if modes is not None and modes.residuals else None)
         with stage("factorization"):
             if operator.is_single:
-                self._tau = -operator.move_to(-max(tau or 0.0, LEAST_SINGLE_TAU * scale))
+                try:
+                    least = LEAST_SINGLE_TAU * scale
+                    self._tau = -operator.move_to(-max(tau or 0.0, least), strictly=True)
+                except TooCoarseError:
+                    operator.use_double(required=True)
             if not operator.is_single:  # also if that has just failed
                 self._tau = -operator.move_near(-(tau or _FIRST_GUESS * scale))
                 is_guess = tau is None and self.definite_mass
@@ -150,6 +156,8 @@ class BaseShift:
         except (TooCoarseError, SolveError):
             return None
         if found.below(found.shift) != below or (evidence := self._evidence(found)).missing:
+            return None
+        if found.errors[: max(below, count)].max(initial=0.0) > _SWAMPED:
             return None
         bottom = Bottom.of(found, evidence)
         if found.values[0] < -tau / 2 or bottom.better_tau(tau, _TOO_HIGH_IN_SINGLE):
