@@ -13,12 +13,16 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from functools import partial
 from pathlib import Path
 from statistics import median
 
 HERE = Path(__file__).parent
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+PAUSE = 4
+"""Seconds before each timed process. Some virtual machines give freed memory back to their host
+within that time, and it is slow to get again. A peer that starts sooner would be spared that."""
 STAGES = [
     "reading", "assembly", "ordering", "factorization", "eigensolve", "residuals",
     "electrode response", "mode count", "embedding", "certificate", "report", "saving",
@@ -79,7 +83,9 @@ class Benchmark:
 
     def race(self, title, routes, agreement=1e-8, repeats=None):
         """Run the routes in turn, and return each one's medians. Ratios are to the first."""
-        runs = [[route() for route in routes.values()] for _ in range(repeats or self.repeats)]
+        runs = [
+            [_rested(route) for route in routes.values()] for _ in range(repeats or self.repeats)
+        ]
         self.heading(title, "route", "seconds", "range", "ratio", "peak GB", "differs in Hz by")
         medians = []
         for name, figures in zip(routes, zip(*runs, strict=True), strict=True):
@@ -130,12 +136,15 @@ class Benchmark:
     def options(self):
         for model in ("plate-105k", "part-86k"):
             ours = partial(task, "modes", model=model)
+            band = partial(ours, count=None, band_hz=[0, 1.01 * ours()["hz"][-1]])
             routes = {
                 "defaults": ours,
                 "PARDISO": partial(ours, backend="pardiso"),
                 "rslab": partial(ours, backend="rslab"),
                 "no count": partial(ours, check_complete=False),
                 "ARPACK": partial(ours, driver="arpack"),
+                "as a band": band,
+                "as a band, by ARPACK": partial(band, driver="arpack"),
             }
             _, pardiso, rslab, *_ = self.race(f"Options for 20 modes of {model}", routes)
             self.judge(f"rslab on {model}", rslab["seconds"] / pardiso["seconds"], most=1.5)
@@ -203,14 +212,17 @@ class Benchmark:
         small, large = results[1], results[3]
         self.judge("peak GB on plate-1m", large["peak"] / 1e9, most=9)
         folder = str(self.scratch / "plate-1m")
-        if large["backend"] != "pardiso":
-            lean = task("run", folder=folder, backend="pardiso")
-            self.say(f"\nOn PARDISO: {lean['seconds']:.0f} s, {lean['peak'] / 1e9:.2f} GB")
         if self.baseline:
             old = task("run", self.baseline, folder=folder)
             self.say(f"\nThe baseline: {old['seconds']:.0f} s, {old['peak'] / 1e9:.1f} GB")
             self.say(f"\nIts stages: {_stages(old)}")
             self.judge("time against the baseline", large["seconds"] / old["seconds"], most=0.6)
+        task(
+            "plate_job", model="plate-1m", folder=folder, hz=[1.02 * hz for hz in large["hz"][:10]]
+        )
+        near = task("run", folder=folder)
+        self.say(f"\nWith targets 2% off: {near['seconds']:.0f} s, {near['peak'] / 1e9:.2f} GB")
+        self.say(f"\nIts stages: {_stages(near)}; bound {near['bound']:.0e}")
         for name, measure in {
             "assembly": lambda one: one["assembly"],
             "embedding with certificate": lambda one: one["embedding"] + one["certificate"],
@@ -250,6 +262,11 @@ PARTS = (
 )  # fmt: skip
 
 
+def _rested(route):
+    time.sleep(PAUSE)
+    return route()
+
+
 def _medians(runs):
     return {
         key: median(run[key] for run in runs)
@@ -271,15 +288,15 @@ def _plot(results, path):
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(9, 3.6), layout="constrained")
-    time, memory = figure.subplots(1, 2)
+    seconds, memory = figure.subplots(1, 2)
     sizes = [one["dofs"] for one in results]
     for name in ("seconds", "eigensolve", "factorization", "assembly", "saving", "certificate"):
-        time.loglog(
+        seconds.loglog(
             sizes, [one[name] for one in results], "o-", label=name.replace("seconds", "all")
         )
     for name, key in (("peak memory", "peak"), ("saved model", "file")):
         memory.loglog(sizes, [one[key] / 1e9 for one in results], "o-", label=name)
-    for axes, unit in ((time, "seconds"), (memory, "GB")):
+    for axes, unit in ((seconds, "seconds"), (memory, "GB")):
         axes.set(xlabel="unknowns", ylabel=unit)
         axes.legend(fontsize="small")
         axes.grid(alpha=0.3)

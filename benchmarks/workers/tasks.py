@@ -123,13 +123,13 @@ def dense_update(model):
     return {"seconds": seconds, "hz": (np.sqrt(values) / (2 * np.pi)).tolist()}
 
 
-def plate_job(model, folder):
-    """A job that finds 20 modes and moves the first ten to those of a coarser plate."""
+def plate_job(model, folder, hz=None):
+    """A job that finds 20 modes and moves the first ten, by default to a coarser plate's."""
     nx, ny, nz = PLATES[model]
     job = pe.gallery.write_plate(folder, nx, ny, nz)
     coarse = pe.gallery.plate(20, 6, 2)
-    guesses = pe.solve_modes(coarse, 10).hz * (nz / 2) * (20 / nx) ** 2
-    targets = (f"\n[[target]]\nmode = {i}\nhz = {hz:.4g}\n" for i, hz in enumerate(guesses, 1))
+    hz = hz or pe.solve_modes(coarse, 10).hz * (nz / 2) * (20 / nx) ** 2
+    targets = (f"\n[[target]]\nmode = {i}\nhz = {one:.4g}\n" for i, one in enumerate(hz, 1))
     job.write_text(job.read_text() + "\n[solve]\nmodes = 20\n" + "".join(targets))
     return {}
 
