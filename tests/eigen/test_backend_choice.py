@@ -104,3 +104,12 @@ def test_a_callable_that_asks_for_single_precision_can_go_back_to_double():
     modes = pe.solve_modes(pe.Model(*hermite(1000)), 3, backend=in_single)
     assert modes.backend == "rslab"
     assert_allclose(modes.hz, beam_hz(3), rtol=1e-7)
+
+
+def test_a_thin_part_goes_to_double_precision_before_any_search(large_on_amd, monkeypatch):
+    analyses, analysis = [], rslab._analysis
+    monkeypatch.setattr(rslab, "_analysis", lambda one: analyses.append(1) or analysis(one))
+    monkeypatch.setattr(drivers, "mixed_lanczos", None)
+    modes = pe.solve_modes(pe.Model(*hermite(1500)), 3)
+    assert (modes.backend, len(analyses)) == ("rslab", 1)
+    assert_allclose(modes.hz, beam_hz(3), rtol=1e-7)

@@ -27,7 +27,7 @@ MOST_IN_A_SLICE = 100
 _WIDER = 1e-7
 """So that a band takes in a mode whose frequency was typed as its edge."""
 _OFF_CENTRE = 0.4987
-_MAX_SEARCHES = 20
+_MAX_SEARCHES, _SPARE = 20, 2
 
 
 class _Edge(NamedTuple):
@@ -42,7 +42,7 @@ def band_modes(base: BaseShift, search: Search, band_hz: Any, with_residuals: bo
     if not base.definite_mass or operator.factorization.name == "amg":
         raise InputError("a band is found by counting, which needs a positive mass and no 'amg'")
     top = float(to_eigenvalues(high_hz)) * (1 + _WIDER)
-    if not low_hz and (lowest := base.from_above(top, 0, 0, MOST_IN_A_SLICE)):
+    if not low_hz and (lowest := base.from_above(top, 0, _SPARE, MOST_IN_A_SLICE)):
         count = lowest.below(lowest.shift)
         modes = _counted_modes(
             base,
@@ -102,12 +102,12 @@ def _slices(
         yield from _slices(base, search, low, middle)
         yield from _slices(base, search, middle, high)
         return
-    found = search.polished(search.afresh(count + 2))
+    found = search.polished(search.afresh(count + _SPARE))
     for _ in range(_MAX_SEARCHES):
         places = slice(found.below(low.value), found.below(high.value))
         if (missing := count - (places.stop - places.start)) <= 0:
             break
-        found = search.polished(search.further(found, missing + 2))
+        found = search.polished(search.further(found, missing + _SPARE))
     if missing:
         raise SolveError(
             f"the inertia count shows {count} modes from {to_hz(low.value):.6g} to "

@@ -20,6 +20,7 @@ from piezoembed.eigen.rounding import EPS
 from piezoembed.eigen.search import Search
 from piezoembed.errors import SolveError
 from piezoembed.linalg.dense import column_dots, weighted_squares
+from piezoembed.linalg.factorization import Threaded
 from piezoembed.linalg.threads import serial_numpy
 from piezoembed.model import Modes
 from piezoembed.progress import stage
@@ -102,11 +103,7 @@ class BaseShift:
         tau = self._tau or (modes.residuals.tau if modes is not None and modes.residuals else None)
         with stage("factorization"):
             if operator.is_single:
-                try:
-                    least = LEAST_SINGLE_TAU * scale
-                    self._tau = -operator.move_to(-max(tau or 0.0, least), strictly=True)
-                except TooCoarseError:
-                    operator.use_double(required=True)
+                self._factor_in_single(tau)
             if not operator.is_single:  # also if that has just failed
                 self._tau = -operator.move_near(-(tau or _FIRST_GUESS * scale))
                 is_guess = tau is None and self.definite_mass
@@ -140,7 +137,7 @@ class BaseShift:
         return found
 
     def from_above(self, shift: float, count: int, spare: int, most: int) -> Found | None:
-        """All modes below a shift, and at least `count` and a `spare` few in all.
+        """The lowest `count` modes and all others below a shift, from a factor there.
 
         None if more than `most` lie below it, or if the model needs the base shift's care.
         """
@@ -177,6 +174,19 @@ class BaseShift:
     def further(self, found: Found, more: int) -> Found:
         return self._in_enough_precision(lambda: self._search.further(found, more))
 
+    def _factor_in_single(self, tau: float | None) -> None:
+        """Or go to double precision, if the model needs it or is plainly too thin for single."""
+        operator = self.operator
+        shift = -max(tau or 0.0, LEAST_SINGLE_TAU * operator.pencil.scale)
+        try:
+            operator.move_to(shift, strictly=True)
+        except TooCoarseError:
+            operator.use_double(required=True)
+        if tau is None and operator.is_single and _is_thin(operator):
+            operator.use_double()
+        if operator.is_single:
+            self._tau = -operator.move_to(shift)
+
     def _in_enough_precision(self, search: Callable[[], Found]) -> Found:
         self.factored()
         with suppress(TooCoarseError):  # not a handler, which would keep the search's memory
@@ -189,6 +199,14 @@ class BaseShift:
 
     def _evidence(self, found: Found) -> LowestModes:
         return LowestModes(self.operator.model, self.operator.pencil, found)
+
+
+def _is_thin(operator: ShiftInvert) -> bool:
+    """Whether many modes lie beneath τ. A model that is short of memory tries all the same."""
+    assert isinstance(operator.factorization, Threaded)
+    if operator.factorization.is_lean or _crowd(operator, 1)[0] < _CROWD / 3:
+        return False
+    return _crowd(operator, 16)[0] > _CROWD
 
 
 def _uncrowded_tau(operator: ShiftInvert) -> float | None:

@@ -44,7 +44,8 @@ def mixed_lanczos(operator: ShiftInvert, count: int, known: Floats, spare: int =
     values, weights = _converged(space, wanted, spare, max(tau, 0.0))
     shapes = space.scaling * space.images_of(weights[:, :wanted] / values[:wanted])
     # The modes next above are what slows a correction. The rest make room for its steps.
-    space.shrink(weights[:, : min(3 * wanted, room - wanted - 4 * width)])
+    needed = space.frontier.shape[1] + wanted + 3 * width
+    space.shrink(weights[:, : min(3 * wanted, room - needed)])
     shapes = Newton(operator, space, shapes).refined(values[:wanted], spare)
     return _besides(model.mass, shapes, known)
 

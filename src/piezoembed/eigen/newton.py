@@ -52,9 +52,9 @@ class Newton:
             sizes, excess, is_charged = self._judged(values, block, spare)
             if not (poor := (excess > 1) | is_charged).any():
                 return self._shapes
-            back = np.diag(sizes)[poor]
             # Each at a size of 1, since a float32 has few exponents.
-            block = tall_product(block, np.diag(1 / sizes)[:, poor].astype(np.float32))
+            unit, back = np.eye(len(values))[:, poor] / sizes[poor], np.diag(sizes)[poor]
+            block = tall_product(block, unit.astype(np.float32))
             block = self._space.solve(block)
             self._subtract(block, back)
             aims = (_AIM if round_ else _FIRST_AIM) / excess[poor]

@@ -82,8 +82,9 @@ class ShiftInvert:
         """From now on, if it fits in memory. Unless `required`, single precision stays if not."""
         if not self.is_single:
             return
-        self.close()
-        double = backends.in_double(self.pencil, self._backend)
+        assert isinstance(self.factorization, Threaded)
+        self._forget()
+        double = backends.in_double(self.pencil, self._backend, self.factorization)
         if not (problem := backends.why_too_big(self.pencil, double)):
             self.factorization = double
             return

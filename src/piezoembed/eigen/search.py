@@ -34,16 +34,16 @@ class Search:
         return self._besides(self._none, count, spare)
 
     def from_above(self, count: int, spare: int) -> Found:
-        """All modes below the shift. If those are fewer than `count`, that many and the `spare`."""
+        """The lowest `count` modes, all others below the shift, and up to `spare` more."""
         below = self._operator.modes_below or 0
-        count, spare = (below, 0) if below >= count else (count + spare, spare)
         chosen = drivers.choose_from_above(self._operator, self._wanted_driver, spare)
         if self._wanted_driver != "arpack":
-            return self._besides(self._none, count, chosen=chosen)
+            # A spare mode just above the shift would magnify the rounding of the corrections.
+            return self._besides(self._none, max(count, below) + spare, chosen=chosen)
         if not below:
-            return self.polished(self.afresh(max(count, 1)))
+            return self.polished(self.afresh(count + spare))
         found = self._besides(self._none, below, chosen=chosen)
-        return self.polished(self.further(found, count - below) if count > below else found)
+        return self.polished(self.further(found, count + spare - below) if count > below else found)
 
     def further(self, found: Found, more: int) -> Found:
         """The modes found, and this many more."""

@@ -66,13 +66,11 @@ def choose(pencil: ScaledPencil, backend: Backend, single: bool = False) -> Fact
     return multigrid
 
 
-def in_double(pencil: ScaledPencil, backend: Backend) -> Factorization:
+def in_double(pencil: ScaledPencil, backend: Backend, single: Threaded) -> Factorization:
     """What takes the place of a factorization in single precision. It may not fit."""
-    if backend == "auto" and (faster := _faster(pencil, single=False)):
-        return faster
-    double = backend(pencil) if callable(backend) else _direct(pencil, backend)
-    if isinstance(double, Threaded):
-        double.is_single = False
+    double = single.in_double()
+    if backend == "auto" and double.name == "rslab" and pardiso.library():
+        return double if _has_room_to_spare(pencil, double) else pardiso.Pardiso(pencil)
     return double
 
 
@@ -81,12 +79,16 @@ def _faster(pencil: ScaledPencil, single: bool) -> Factorization | None:
     runtime = pardiso.library() if pencil.size >= _RSLAB_FROM else None
     if not (runtime and mkl.runs_generic_kernels(runtime) and rslab.library()):
         return None
-    faster, spare = rslab.Rslab(pencil), available_bytes() / 2
+    faster = rslab.Rslab(pencil)
     faster.is_single = single
-    typical = _RSLAB_NUMBERS_PER_ENTRY * pencil.stiffness.nnz * np.dtype(faster.precision).itemsize
-    if pencil.multipliers.any() or typical > spare:
-        return None  # without an analysis, which takes time and memory too
-    return faster if faster.predicted_bytes() + _VECTOR_BYTES * pencil.size <= spare else None
+    return faster if not pencil.multipliers.any() and _has_room_to_spare(pencil, faster) else None
+
+
+def _has_room_to_spare(pencil: ScaledPencil, direct: Threaded) -> bool:
+    spare = available_bytes() / 2
+    typical = _RSLAB_NUMBERS_PER_ENTRY * pencil.stiffness.nnz * np.dtype(direct.precision).itemsize
+    # That comes first, since an analysis takes time and memory too.
+    return typical <= spare and direct.predicted_bytes() + _VECTOR_BYTES * pencil.size <= spare
 
 
 def _direct(pencil: ScaledPencil, backend: str) -> Factorization:

@@ -1,7 +1,8 @@
 """What the eigensolver asks of a sparse factorization."""
 
 from abc import ABC, abstractmethod
-from typing import Literal, Protocol
+from copy import copy
+from typing import Literal, Protocol, Self
 
 import numpy as np
 
@@ -54,6 +55,13 @@ class Threaded(ABC):
     @property
     def precision(self) -> type:
         return np.float32 if self.is_single else np.float64
+
+    def in_double(self) -> Self:
+        """One in double precision, with no factor yet. This one is closed."""
+        self.close()
+        double = copy(self)
+        double.is_single = False
+        return double
 
     @abstractmethod
     def predicted_bytes(self) -> int:

@@ -1,7 +1,7 @@
 """Threaded LDLᵀ with inertia from rslab, whose kernels suit the processors that MKL's do not."""
 
-from functools import cache
-from typing import Any
+from functools import cache, partial
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -27,7 +27,7 @@ def library() -> Any:
 
 
 class Rslab(Threaded):
-    """One ordering and symbolic analysis serve every shift, unless the model `is_lean`."""
+    """One analysis serves every shift and both precisions, unless the model `is_lean`."""
 
     name, layout = "rslab", "C"
 
@@ -39,6 +39,11 @@ class Rslab(Threaded):
 
     def predicted_bytes(self) -> int:
         return int(self._analysed().memory_plan(np.dtype(self.precision).name)["peak_bytes"])
+
+    def in_double(self) -> Self:
+        analysis, double = self._analysis, super().in_double()
+        double._analysis = analysis
+        return double
 
     def factor(self, shift: float, careful: bool) -> int | None:
         self._solve = None
@@ -66,11 +71,13 @@ class Rslab(Threaded):
 
     def _analysed(self) -> Any:
         if self._analysis is None:
-            # An analysis takes one core, and mostly K alone has the triangle's pattern.
-            triangle = in_background(lambda: self._pencil.upper(0.0, self.precision))
-            self._analysis = _analysis(self._pencil.stiffness)
-            if triangle.result().nnz != upper_entries(self._pencil.stiffness):
-                self._analysis = _analysis(triangle.result())
+            stiffness = self._pencil.stiffness
+            upper = partial(self._pencil.upper, 0.0, self.precision)
+            # An analysis takes one core, so another makes the triangle. Mostly its pattern is K's.
+            differs = in_background(lambda: upper().nnz != upper_entries(stiffness))
+            self._analysis = _analysis(stiffness)
+            if differs.result():
+                self._analysis = _analysis(upper())
         return self._analysis
 
 
