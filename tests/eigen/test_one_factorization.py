@@ -116,6 +116,7 @@ def test_a_job_places_its_shift_by_its_targets(shifts, monkeypatch, tmp_path):
     assert len(shifts) == 1 and run.modes.complete and pe.verify(run.updated).passed
     monkeypatch.setattr(drivers, "SINGLE_FROM", 10**9)
     plain = pe.run_job(job)
+    assert run.seconds.keys() == plain.seconds.keys()
     assert_allclose(run.modes.hz, plain.modes.hz, rtol=1e-11)
     ours, theirs = (one.terminals.coupling(one.comparison)["after"] for one in (run, plain))
     assert len(ours) == 12

@@ -29,9 +29,9 @@ def count_around(
         return None
     margin = max(1e-6 * max(high, abs(found.shift)), operator.blur(found.cell_energies.max()))
     is_from_bottom = is_definite and low < margin
-    if is_from_bottom and found.shift > high:  # the search's own factor has counted them
-        return Count(-math.inf, found.shift, 0, found.modes_below)
     with stage("mode count"), suppress(SingularError):
+        if is_from_bottom and found.shift > high:  # the search's own factor has counted them
+            return Count(-math.inf, found.shift, 0, found.modes_below)
         below: int | None = 0
         if is_from_bottom:
             low = -math.inf
