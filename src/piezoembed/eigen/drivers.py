@@ -11,6 +11,7 @@ from piezoembed.eigen.lanczos import thick_restart
 from piezoembed.eigen.lobpcg import lobpcg
 from piezoembed.eigen.mixed import mixed_lanczos
 from piezoembed.eigen.operator import ShiftInvert
+from piezoembed.linalg.backends import Backend
 from piezoembed.linalg.factorization import Threaded
 from piezoembed.model import Model
 
@@ -30,6 +31,11 @@ def prefers_single(model: Model, driver: str, lowest: int | None) -> bool:
     """Whether this many of the lowest modes are found sooner on a factor in single precision."""
     is_few = isinstance(lowest, Integral) and lowest <= _MOST_IN_SINGLE
     return driver == "auto" and model.size >= SINGLE_FROM and is_few
+
+
+def may_look_down(driver: str, backend: Backend) -> bool:
+    """Whether `choose_from_above` may give one, before the factorization is chosen."""
+    return driver != "lanczos" and backend in ("auto", "pardiso", "rslab")
 
 
 def choose_from_above(operator: ShiftInvert, driver: str, spare: int) -> tuple[str, Driver] | None:

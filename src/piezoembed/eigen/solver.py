@@ -5,14 +5,17 @@ from __future__ import annotations
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
+from piezoembed.arrays import Floats
 from piezoembed.eigen import drivers
 from piezoembed.eigen.band import band_modes, checked_band
 from piezoembed.eigen.base import BaseShift, Bottom
 from piezoembed.eigen.count import Count, count_around, why_no_count
+from piezoembed.eigen.estimate import estimated_eigenvalues, is_worth_estimating, shift_above
 from piezoembed.eigen.found import Found
 from piezoembed.eigen.operator import ShiftInvert
 from piezoembed.eigen.quality import assessed, note_doubts
@@ -21,7 +24,7 @@ from piezoembed.eigen.search import Search
 from piezoembed.eigen.structure import has_definite_mass
 from piezoembed.errors import InputError, SolveError, suggest
 from piezoembed.linalg.backends import Backend
-from piezoembed.linalg.threads import serial_numpy
+from piezoembed.linalg.threads import in_background, serial_numpy
 from piezoembed.model import Model, Modes, to_eigenvalues, to_hz
 from piezoembed.progress import stage
 
@@ -31,6 +34,8 @@ log = logging.getLogger(__name__)
 
 _SPARE = 2
 """Modes beyond those asked for, which show where the next gap is."""
+_CLUSTER = 4
+"""A shift may have this many more modes beneath it, besides twice those wanted."""
 _USABLE = 1e-8
 _MAX_SEARCHES = 20
 
@@ -71,8 +76,8 @@ def solve_modes(
     """
     if band_hz is not None and (count is not None or near_hz is not None):
         raise InputError("band_hz finds every mode in the band, so it takes no count or near_hz")
-    lowest = lowest_count(count, near_hz, band_hz)
-    with ModalSolver(model, backend, driver=driver, lowest=lowest) as solver:
+    lowest, estimate = lowest_count(count, near_hz, band_hz), check_complete and band_hz is None
+    with ModalSolver(model, backend, driver=driver, lowest=lowest, estimate=estimate) as solver:
         if band_hz is not None:
             return solver.find_band(band_hz)
         modes = solver.find(count, near_hz=near_hz, spare=_SPARE if check_complete else 0)
@@ -86,6 +91,13 @@ def lowest_count(count: int | None, near_hz: float | None, band_hz: Any) -> int 
     return count if near_hz is None else None
 
 
+def _survey(model: Model, lowest: int | None) -> tuple[bool, Floats]:
+    """Whether M is definite, and estimates of the eigenvalues if they pay for so many modes."""
+    definite = has_definite_mass(model)
+    pays = definite and is_worth_estimating(model, lowest)
+    return definite, estimated_eigenvalues(model) if pays else np.zeros(0)
+
+
 class ModalSolver:
     """`solve_modes` in two steps, between which other work can share the factorization.
 
@@ -96,6 +108,9 @@ class ModalSolver:
     lowest : int, optional
         How many of the lowest modes will be asked for, if that is known. A few modes of a large
         model are found on a factor in single precision.
+    estimate : bool
+        Estimate them on a large mesh, so that one factorization serves both steps. That pays if
+        they will be counted, and nothing needs the factor `at_base`.
     with_residuals : bool
         Modes found without are a little cheaper, but give no spillover bound.
     """
@@ -111,6 +126,7 @@ class ModalSolver:
         *,
         driver: str = "auto",
         lowest: int | None = None,
+        estimate: bool = False,
         with_residuals: bool = True,
     ) -> None:
         if not isinstance(model, Model):
@@ -119,9 +135,14 @@ class ModalSolver:
             raise InputError(f"unknown driver {driver!r}; {suggest(driver, drivers.DRIVERS)}")
         self.model, self._with_residuals = model, with_residuals
         with stage("ordering"), serial_numpy():
-            self.definite_mass = has_definite_mass(model)
-            single = self.definite_mass and drivers.prefers_single(model, driver, lowest)
+            # An ordering takes one core, so another looks at the model meanwhile.
+            estimate = estimate and drivers.may_look_down(driver, backend)
+            survey = in_background(partial(_survey, model, lowest if estimate else None))
+            single = drivers.prefers_single(model, driver, lowest)
             self.operator = ShiftInvert(model, backend, single)
+            self.definite_mass, self._estimates = survey.result()
+            if not self.definite_mass:
+                self.operator.use_double()
         self._shifts_freely = self.operator.factorization.name != "amg"
         if not (self.definite_mass or self._shifts_freely):
             raise InputError("the backend 'amg' needs a positive mass matrix; use a direct one")
@@ -172,16 +193,13 @@ class ModalSolver:
     ) -> Modes:
         """Search for modes, without the count.
 
-        `below_hz` is a guess at a frequency just above the lowest `count` modes. If it is right,
-        their count needs no factorization of its own.
+        `below_hz` is a guess at a frequency just above the lowest `count` modes, for a model that
+        has no estimates. If it is right, their count needs no factorization of its own.
         """
         self._request = request = Request.of(count, near_hz, self.model, self.operator.pencil)
         with serial_numpy():
             if self._is_from_bottom:
-                shift, most = float(to_eigenvalues(below_hz or 0.0)), 2 * request.count
-                self._found = self._base.from_above(
-                    shift, request.count, spare, most
-                ) or self._base.lowest_modes(request.count + spare, spare)
+                self._found = self._lowest(request.count, spare, below_hz or 0.0)
             else:
                 self._factor_for_search()
                 self._found = self._search.afresh(request.count + spare)
@@ -215,6 +233,11 @@ class ModalSolver:
             modes = self._chosen_modes() if self._found_more(count) else self._modes
             first = count.below - self._found.below(count.low)
             return replace(self._numbered(modes, first), complete=True)
+
+    def _lowest(self, count: int, spare: int, below_hz: float) -> Found:
+        shift = shift_above(self._estimates, count) or float(to_eigenvalues(below_hz))
+        found = self._base.from_above(shift, count, spare, most=2 * count + _CLUSTER)
+        return found or self._base.lowest_modes(count + spare, spare)
 
     def _found_more(self, count: Count) -> bool:
         """Search until all modes that were counted are there."""

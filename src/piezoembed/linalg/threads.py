@@ -5,7 +5,8 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
-from functools import cache
+from contextvars import ContextVar
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -20,6 +21,7 @@ _WORK_FOR_MKL, _WORK_PER_THREAD = 1_000_000, 3_000_000
 _BAND_ROWS, _BANDS_PER_THREAD = 8192, 2
 _PART_ENTRIES = 2**19
 _ITEMS_PER_THREAD = 8
+_in_background = ContextVar("in_background", default=False)
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
@@ -182,8 +184,8 @@ def shared_out(
 
 
 def in_background(work: Callable[[], _Result]) -> Future[_Result]:
-    """For work that takes one core, while the caller goes on."""
-    pool = ThreadPoolExecutor(1, "piezoembed")
+    """Work on one core, which leaves the other to the caller while that goes on."""
+    pool = ThreadPoolExecutor(1, "piezoembed", partial(_in_background.set, True))
     result = pool.submit(work)
     pool.shutdown(wait=False)
     return result
@@ -221,6 +223,8 @@ if hasattr(os, "register_at_fork"):  # a child has none of its parent's threads
 
 
 def cores() -> int:
+    if _in_background.get():
+        return 1
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     allowed = os.environ.get("OMP_NUM_THREADS", "")
     return max(min(usable or 1, int(allowed) if allowed.isdigit() else 16), 1)

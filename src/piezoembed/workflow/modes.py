@@ -21,11 +21,16 @@ _MOST_FROM_THE_BOTTOM = 100
 """If the frequencies lie higher than this many modes, the search goes to them."""
 
 
-def solver_for(job: Job, model: Model, backend: Backend) -> ModalSolver:
-    """One that knows whether the job's search is for a few of the lowest modes."""
+def solver_for(job: Job, model: Model, backend: Backend, from_above: bool = False) -> ModalSolver:
+    """One that knows whether the job's search is for a few of the lowest modes.
+
+    `from_above` says that a shift above them will do for all that the caller asks of the factor.
+    """
     solve = job.solve
     lowest = lowest_count(solve.modes or _FEWEST, solve.near_hz, solve.band_hz)
-    return ModalSolver(model, backend, driver=solve.driver, lowest=None if job.modes else lowest)
+    lowest = None if job.modes else lowest
+    estimate = from_above and solve.check_complete and not solve.band_hz
+    return ModalSolver(model, backend, driver=solve.driver, lowest=lowest, estimate=estimate)
 
 
 def find_modes(

@@ -44,9 +44,10 @@ def solve_nominal(
         return Solved(model, modes, matched, terminals, screening=screening)
 
     # An electrode's transfer needs the base shift, so a shift above the modes would save nothing.
-    targets = () if electrodes_of(measurements, model) else measurements.targets
-    with solver_for(job, model, backend) as solver:
-        found = find_modes(job, solver, *needed, {one.mode: one.hz for one in targets if one.mode})
+    from_above = not electrodes_of(measurements, model)
+    known_hz = {one.mode: one.hz for one in measurements.targets if one.mode and from_above}
+    with solver_for(job, model, backend, from_above) as solver:
+        found = find_modes(job, solver, *needed, known_hz)
         try:
             solved = on_the_factor(found)
         except InputError:
