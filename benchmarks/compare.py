@@ -217,12 +217,6 @@ class Benchmark:
             self.say(f"\nThe baseline: {old['seconds']:.0f} s, {old['peak'] / 1e9:.1f} GB")
             self.say(f"\nIts stages: {_stages(old)}")
             self.judge("time against the baseline", large["seconds"] / old["seconds"], most=0.6)
-        task(
-            "plate_job", model="plate-1m", folder=folder, hz=[1.02 * hz for hz in large["hz"][:10]]
-        )
-        near = task("run", folder=folder)
-        self.say(f"\nWith targets 2% off: {near['seconds']:.0f} s, {near['peak'] / 1e9:.2f} GB")
-        self.say(f"\nIts stages: {_stages(near)}; bound {near['bound']:.0e}")
         for name, measure in {
             "assembly": lambda one: one["assembly"],
             "embedding with certificate": lambda one: one["embedding"] + one["certificate"],

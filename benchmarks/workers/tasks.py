@@ -123,12 +123,12 @@ def dense_update(model):
     return {"seconds": seconds, "hz": (np.sqrt(values) / (2 * np.pi)).tolist()}
 
 
-def plate_job(model, folder, hz=None):
-    """A job that finds 20 modes and moves the first ten, by default to a coarser plate's."""
+def plate_job(model, folder):
+    """A job that finds 20 modes and moves the first ten to a coarser plate's."""
     nx, ny, nz = PLATES[model]
     job = pe.gallery.write_plate(folder, nx, ny, nz)
     coarse = pe.gallery.plate(20, 6, 2)
-    hz = hz or pe.solve_modes(coarse, 10).hz * (nz / 2) * (20 / nx) ** 2
+    hz = pe.solve_modes(coarse, 10).hz * (nz / 2) * (20 / nx) ** 2
     targets = (f"\n[[target]]\nmode = {i}\nhz = {one:.4g}\n" for i, one in enumerate(hz, 1))
     job.write_text(job.read_text() + "\n[solve]\nmodes = 20\n" + "".join(targets))
     return {}
@@ -142,7 +142,6 @@ def run(folder, **options):
         "seconds": seconds,
         "dofs": result.model.size,
         "backend": result.modes.backend,
-        "hz": result.modes.hz.tolist(),
         "bound": result.certificate.spillover_bound,
         "file": (output / "model.h5").stat().st_size,
         **result.seconds,

@@ -10,7 +10,8 @@ from oracles import dense_hz, dense_modes
 from slender import beam_hz, hermite
 
 import piezoembed as pe
-from piezoembed.eigen import ModalSolver, base, drivers, newton
+from piezoembed.eigen import ModalSolver, base, drivers, estimate, newton
+from piezoembed.gallery.grids import grid
 from piezoembed.linalg import pardiso, rslab
 from piezoembed.workflow.modes import guessed_hz
 
@@ -38,6 +39,11 @@ def shifts(request, in_single, monkeypatch):
 
     monkeypatch.setattr(kind, "factor", recorded)
     return made
+
+
+@pytest.fixture
+def estimating(monkeypatch):
+    monkeypatch.setattr(estimate, "ESTIMATED_FROM", 0)
 
 
 def gap_above(model, count):
@@ -121,6 +127,70 @@ def test_a_job_places_its_shift_by_its_targets(shifts, monkeypatch, tmp_path):
     ours, theirs = (one.terminals.coupling(one.comparison)["after"] for one in (run, plain))
     assert len(ours) == 12
     assert_allclose(ours, theirs, atol=2e-3 * theirs.max())
+
+
+@pytest.mark.parametrize("driver", ["auto", "arpack"])
+@pytest.mark.parametrize("count", [1, 12])
+def test_a_mesh_places_the_shift_by_an_estimate(shifts, estimating, driver, count):
+    modes = pe.solve_modes(plate(), count, driver=driver)
+    assert len(shifts) == 1 and shifts[0] > 0 and modes.complete
+    assert_allclose(modes.hz, dense_hz(plate())[:count], rtol=1e-11)
+
+
+@pytest.mark.parametrize(("driver", "factorizations"), [("auto", 1), ("arpack", 2)])
+def test_arpack_takes_a_free_body_from_below(shifts, estimating, driver, factorizations):
+    modes = pe.solve_modes(free_block(), 12, driver=driver)
+    assert len(shifts) == factorizations and modes.complete and modes.rigid.sum() == 6
+    assert_allclose(modes.hz[6:], dense_hz(free_block())[6:12], rtol=1e-11)
+
+
+def test_without_a_count_the_search_stays_below(shifts, estimating):
+    pe.solve_modes(plate(), 12, check_complete=False)
+    assert len(shifts) == 1 and shifts[0] < 0
+
+
+def test_an_update_that_the_estimate_does_not_know(shifts, estimating):
+    modes = pe.solve_modes(plate(), 6)
+    updated = pe.embed(plate(), modes, 20 * modes.hz)
+    found = pe.solve_modes(updated, 12)
+    assert found.complete
+    assert_allclose(found.hz, dense_hz(updated)[:12], rtol=1e-10)
+
+
+def strip(thickness, supports):
+    mesh = grid("hexahedron20", np.linspace(0, 100, 31), [0, 2, 4], [0, thickness])
+    return pe.assemble(mesh, [pe.Region("all", "steel")], unit="mm", supports=supports)
+
+
+@pytest.mark.parametrize(("thickness", "is_free"), [(0.3, False), (0.1, False), (0.1, True)])
+def test_the_estimate_sends_a_thin_part_straight_to_double(shifts, estimating, thickness, is_free):
+    model = strip(thickness, [] if is_free else [pe.Support({"x": 0})])
+    modes = pe.solve_modes(model, 30)
+    assert np.sign(shifts).tolist() == [-1, 1] and modes.complete
+    plain = pe.solve_modes(model, 30, driver="lanczos")
+    assert_array_equal(modes.rigid, plain.rigid)
+    assert_allclose(modes.hz[~modes.rigid], plain.hz[~plain.rigid], rtol=1e-10)
+
+
+def test_a_part_that_proves_too_thin_from_above_goes_on_in_double(shifts):
+    model = strip(0.3, [pe.Support({"x": 0})])
+    plain = pe.solve_modes(model, 31, driver="lanczos").hz
+    shifts.clear()
+    with ModalSolver(model, lowest=30) as solver:
+        modes = solver.find(30, below_hz=plain[29:].mean())
+    assert np.sign(shifts).tolist() == [1, -1]
+    assert_allclose(modes.hz, plain[:30], rtol=1e-10)
+
+
+@pytest.mark.parametrize(("top", "factorizations"), [("floating", 1), ("grounded", 2)])
+def test_a_job_with_poor_targets_goes_by_the_estimate(
+    shifts, estimating, tmp_path, top, factorizations
+):
+    job, exact = pe.gallery.write_plate(tmp_path, 10, 3, 2), dense_hz(plate())
+    targets = "".join(f"[[target]]\nmode = {i + 1}\nhz = {0.6 * exact[i]}\n" for i in range(7))
+    job.write_text(f"{job.read_text().replace('floating', top)}\n{targets}")
+    run = pe.run_job(job)
+    assert len(shifts) == factorizations and run.modes.complete and pe.verify(run.updated).passed
 
 
 @pytest.mark.parametrize("power", [1 / 3, 1.0])

@@ -20,7 +20,6 @@ from piezoembed.eigen.rounding import EPS
 from piezoembed.eigen.search import Search
 from piezoembed.errors import SolveError
 from piezoembed.linalg.dense import column_dots, weighted_squares
-from piezoembed.linalg.factorization import Threaded
 from piezoembed.linalg.threads import serial_numpy
 from piezoembed.model import Modes
 from piezoembed.progress import stage
@@ -82,6 +81,7 @@ class BaseShift:
         self._bottom: Bottom | None = None
         self._beneath: Modes | None = None
         self._above: float | None = None
+        self._is_too_thin = False
         self.is_definite, self.is_indefinite = False, not definite_mass
         """Whether all modes lie above the shift, or some do not. Neither, until it is factored."""
 
@@ -96,6 +96,12 @@ class BaseShift:
                 self.lowest_modes(1)
         assert self._bottom is not None
         return self._bottom
+
+    def expect(self, lowest: float) -> None:
+        """Take note of the first elastic μ, which spares a thin part the shifts that would fail."""
+        if 0 < _TOO_HIGH_IN_SINGLE * lowest < LEAST_SINGLE_TAU * self.operator.pencil.scale:
+            self.operator.use_double()
+            self._tau, self._is_too_thin = lowest, True
 
     def factored(self, modes: Modes | None = None) -> ShiftInvert:
         """The operator at the base shift. `modes` of the same model bring the τ that suits it."""
@@ -142,7 +148,7 @@ class BaseShift:
         None if more than `most` lie below it, or if the model needs the base shift's care.
         """
         operator, tau = self.operator, LEAST_SINGLE_TAU * self.operator.pencil.scale
-        if not (shift > tau and self._search.looks_down):
+        if self._is_too_thin or not (shift > tau and self._search.looks_down):
             return None
         try:
             with stage("factorization"):
@@ -157,7 +163,8 @@ class BaseShift:
         if found.errors[: max(below, count)].max(initial=0.0) > _SWAMPED:
             return None
         bottom = Bottom.of(found, evidence)
-        if found.values[0] < -tau / 2 or bottom.better_tau(tau, _TOO_HIGH_IN_SINGLE):
+        if (better := bottom.better_tau(tau, _TOO_HIGH_IN_SINGLE)) or found.values[0] < -tau / 2:
+            self.expect(better or 0.0)
             return None
         self._bottom, self._tau, self._above, self.is_definite = bottom, tau, found.shift, True
         found.shapes.flags.writeable = False  # so that they are shared
@@ -203,8 +210,7 @@ class BaseShift:
 
 def _is_thin(operator: ShiftInvert) -> bool:
     """Whether many modes lie beneath τ. A model that is short of memory tries all the same."""
-    assert isinstance(operator.factorization, Threaded)
-    if operator.factorization.is_lean or _crowd(operator, 1)[0] < _CROWD / 3:
+    if operator.is_lean or _crowd(operator, 1)[0] < _CROWD / 3:
         return False
     return _crowd(operator, 16)[0] > _CROWD
 

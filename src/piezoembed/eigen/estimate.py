@@ -5,77 +5,97 @@ and the cells between the pieces hold them together. These are motions of the mo
 their Ritz values lie above its eigenvalues, but for the little that finer potentials would add.
 """
 
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
 from numbers import Integral
 
 import numpy as np
 import scipy.linalg as la
-import scipy.sparse as sp
 from numpy.polynomial.legendre import legvander
-from scipy.sparse.csgraph import connected_components
 
 from piezoembed.arrays import Bools, Floats, Ints, Sparse
-from piezoembed.model import Geometry, Model
+from piezoembed.eigen.pieces import along_own_axes, pieces_of
+from piezoembed.model import Model
 
-ESTIMATED_FROM, MOST_ESTIMATED = 200_000, 40
-"""With fewer unknowns the estimate costs what it saves. More modes would need more pieces."""
+ESTIMATED_FROM, _MOST_MODES = 200_000, 40
+"""With fewer unknowns, an estimate costs most of what it saves. More modes need more pieces."""
 _PIECES, _DEGREE = 16, 4
 """Cubics cannot bend smoothly from one piece to the next, and so lock on thin parts."""
 _POWERS = np.array([one for one in product(range(_DEGREE + 1), repeat=3) if sum(one) <= _DEGREE])
-_DEPENDENT = 1e-8
+_NEGLIGIBLE, _ROUNDING = 1e-8, 1e-14
 _GAPS, _INTO_GAP = 4, 0.35
 """The shift is in the widest of a few gaps, and low in it, since the true modes lie lower."""
 
 
-def is_worth_estimating(model: Model, count: int | None) -> bool:
-    """Only for a large solid does a factorization cost much more than a search from above adds."""
-    geometry = model.geometry
-    is_solid = geometry is not None and geometry.cells and geometry.extent.all()
-    is_few = isinstance(count, Integral) and count <= MOST_ESTIMATED
-    return bool(is_solid and is_few and model.size >= ESTIMATED_FROM)
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Ascending eigenvalues, without any update of the model; or none."""
 
+    values: Floats = field(default_factory=partial(np.zeros, 0))
 
-def estimated_eigenvalues(model: Model) -> Floats:
-    """Ascending, without any update of the model. Empty if its pencil does not allow them."""
-    fields = _Fields(model)
-    stiffness, mass = fields.reduced(model.sparse_stiffness), fields.reduced(model.sparse_mass)
-    moving, massless = np.diag(mass) > 0, np.diag(mass) <= 0
-    dielectric, coupling = (stiffness[np.ix_(massless, one)] for one in (massless, moving))
-    dielectric[np.diag_indices_from(dielectric)] *= 1 + _DEPENDENT  # it may have no ground
-    stiffness, mass = (one[np.ix_(moving, moving)] for one in (stiffness, mass))
-    try:
-        stiffness -= coupling.T @ np.linalg.solve(dielectric, coupling)
-        return np.asarray(la.eigh(stiffness, mass, eigvals_only=True, driver="gv"))
-    except la.LinAlgError:
-        return np.zeros(0)
+    @staticmethod
+    def pays(model: Model, count: int | None) -> bool:
+        """Only for a large solid does a factorization outweigh what a search from above adds."""
+        geometry = model.geometry
+        is_solid = geometry is not None and geometry.cells and geometry.extent.all()
+        is_few = isinstance(count, Integral) and count <= _MOST_MODES
+        return bool(is_solid and is_few and model.size >= ESTIMATED_FROM)
 
+    @classmethod
+    def of(cls, model: Model) -> "Estimate":
+        fields = _Fields(model)
+        stiffness, mass = fields.reduced(model.sparse_stiffness), fields.reduced(model.sparse_mass)
+        moving, massless = np.diag(mass) > 0, np.diag(mass) <= 0
+        dielectric, coupling = (stiffness[np.ix_(massless, one)] for one in (massless, moving))
+        dielectric[np.diag_indices_from(dielectric)] *= 1 + _NEGLIGIBLE  # it may have no ground
+        stiffness, mass = (one[np.ix_(moving, moving)] for one in (stiffness, mass))
+        try:
+            stiffness -= coupling.T @ np.linalg.solve(dielectric, coupling)
+            return cls(la.eigh(stiffness, mass, eigvals_only=True, driver="gv"))
+        except la.LinAlgError:  # as with Lagrange multipliers
+            return cls()
 
-def shift_above(estimates: Floats, count: int) -> float:
-    """One with a few more than `count` modes below it, and none near. 0 if they cannot tell."""
-    edges = estimates[count - 1 : count + _GAPS]
-    if count > MOST_ESTIMATED or len(edges) <= _GAPS:
-        return 0.0
-    widest = np.diff(edges).argmax()
-    return float(edges[widest] + _INTO_GAP * (edges[widest + 1] - edges[widest]))
+    @property
+    def has_rigid_modes(self) -> bool:
+        return bool(self._is_rounding.any())
+
+    @property
+    def lowest(self) -> float:
+        """That of the first elastic mode; 0 if it is not known, or not positive."""
+        elastic = self.values[~self._is_rounding]
+        return max(float(elastic[0]), 0.0) if elastic.size else 0.0
+
+    def shift_above(self, count: int) -> float:
+        """One with `count` modes or a few more below it, and none near; 0 if that is not known."""
+        edges = self.values[count - 1 : count + _GAPS]
+        if count > _MOST_MODES or len(edges) <= _GAPS:
+            return 0.0
+        widest = np.diff(edges).argmax()
+        return float(edges[widest] + _INTO_GAP * (edges[widest + 1] - edges[widest]))
+
+    @property
+    def _is_rounding(self) -> Bools:
+        return np.asarray(np.abs(self.values) < _ROUNDING * self.values.max(initial=0.0))
 
 
 class _Fields:
     """Orthonormal polynomials on each group of rows: those of one component in one piece."""
 
     def __init__(self, model: Model) -> None:
-        geometry = model.geometry
+        geometry, dofs = model.geometry, model.dofs
         assert geometry is not None
         self._polynomials = np.empty((len(geometry.points), len(_POWERS)))
         piece_of = np.empty(len(geometry.points), int)
-        for number, nodes in enumerate(_pieces(geometry)):
+        for number, nodes in enumerate(pieces_of(geometry, _PIECES)):
             self._polynomials[nodes] = _polynomials(geometry.points[nodes])
             piece_of[nodes] = number
         order = np.argsort(geometry.labels)
-        places = np.searchsorted(geometry.labels, model.dofs.nodes, sorter=order)
+        places = np.searchsorted(geometry.labels, dofs.nodes, sorter=order)
         self._node_of = order.take(places, mode="clip")
-        keys = 2 * (16 * piece_of[self._node_of] + model.dofs.components) + model.massive
-        keys[model.dofs.interior :] = -1 - np.arange(len(model.dofs.electrodes))
+        kinds = 2 * dofs.components + model.massive
+        keys = kinds.astype(int) * _PIECES + piece_of[self._node_of]
+        keys[dofs.interior :] = -1 - np.arange(len(dofs.electrodes))  # each is a group
         self._group_of = np.unique(keys, return_inverse=True)[1]
         self._rows = [rows for _, rows in self._by_group(np.arange(model.size))]
         self._turns = [_orthonormalizer(self._on(rows)) for rows in self._rows]
@@ -105,55 +125,16 @@ class _Fields:
         return list(zip(groups, np.split(order, firsts)[1:], strict=True))
 
 
-def _pieces(geometry: Geometry) -> list[Ints]:
-    """The nodes of each. The longest is cut in two, until there are enough."""
-    cells = sp.hstack([_incidence(one, len(geometry.points)) for one in geometry.cells.values()])
-    measured = partial(_measured, geometry.points)
-    cells, pieces = sp.csr_array(cells), [measured(np.arange(len(geometry.points)))]
-    while len(pieces) < _PIECES:
-        pieces.sort(key=lambda piece: piece[1].max())
-        nodes, along = pieces.pop()
-        half = _apart(cells[nodes])
-        half = along < along.max() / 2 if half is None else half
-        pieces += [measured(nodes[half]), measured(nodes[~half])]
-    return [nodes for nodes, _ in pieces]
-
-
-def _measured(points: Floats, nodes: Ints) -> tuple[Ints, Floats]:
-    """These nodes, and how far along their longest axis each lies."""
-    along = _principal(points[nodes])[:, -1]
-    return nodes, along - along.min()
-
-
-def _incidence(cells: Ints, nodes: int) -> Sparse:
-    pointers = np.arange(0, cells.size + 1, cells.shape[1])
-    return sp.csc_array((np.ones(cells.size, bool), cells.ravel(), pointers), (nodes, len(cells)))
-
-
-def _apart(incidence: Sparse) -> Bools | None:
-    """Which nodes form a large body of their own, as a tine of a fork does."""
-    nodes, cells = incidence.shape
-    links = incidence.data, incidence.indices + nodes, np.pad(incidence.indptr, (0, cells), "edge")
-    bodies = connected_components(sp.csr_array(links, (nodes + cells,) * 2), directed=False)[1]
-    largest = bodies[:nodes] == np.bincount(bodies[:nodes]).argmax()
-    return largest if 0.1 < largest.mean() < 0.9 else None
-
-
-def _principal(points: Floats) -> Floats:
-    """Coordinates along their own axes, the longest last."""
-    centred = points - points.mean(axis=0)
-    return np.asarray(centred @ np.linalg.eigh(centred.T @ centred)[1])
-
-
 def _polynomials(points: Floats) -> Floats:
-    coordinates = _principal(points)
+    coordinates = along_own_axes(points)
     sides = np.abs(coordinates).max(axis=0)
-    factors = legvander(coordinates / np.where(sides > 1e-6 * sides.max(), sides, np.inf), _DEGREE)
+    coordinates /= np.where(sides > _NEGLIGIBLE * sides.max(), sides, np.inf)
+    factors = legvander(coordinates, _DEGREE)
     return np.asarray(np.prod([factors[:, axis, _POWERS[:, axis]] for axis in range(3)], axis=0))
 
 
 def _orthonormalizer(columns: Floats) -> Floats:
     """Few layers of nodes cannot tell all polynomials apart, so it may have fewer columns."""
     weights, directions = np.linalg.eigh(columns.T @ columns)
-    kept = weights > _DEPENDENT * weights[-1]
+    kept = weights > _NEGLIGIBLE * weights[-1]
     return np.asarray(directions[:, kept] / np.sqrt(weights[kept]))

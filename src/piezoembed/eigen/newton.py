@@ -55,7 +55,7 @@ class Newton:
             # Each at a size of 1, since a float32 has few exponents.
             unit, back = np.eye(len(values))[:, poor] / sizes[poor], np.diag(sizes)[poor]
             block = tall_product(block, unit.astype(np.float32))
-            block = self._space.solve(block)
+            block = self._solved(block)
             self._subtract(block, back)
             aims = (_AIM if round_ else _FIRST_AIM) / excess[poor]
             with self._space.borrowed():
@@ -63,6 +63,14 @@ class Newton:
                 del block
                 self._subtract(self._galerkin(right, values[poor] - self._shift, aims), back)
         raise TooCoarseError
+
+    def _solved(self, block: Floats) -> Floats:
+        """Uses the block up. A backend's own copies of a wide one would set the peak of memory."""
+        if not self._operator.is_lean:
+            return self._space.solve(block)
+        for part in np.array_split(block, -(-block.shape[1] // self._space.width), axis=1):
+            part[:] = self._space.solve(part)
+        return block
 
     def _rayleigh_ritz(self, guesses: Floats) -> tuple[Floats, Floats]:
         """Turn the shapes into Ritz vectors, and return their values and residuals."""

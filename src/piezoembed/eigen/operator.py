@@ -78,6 +78,10 @@ class ShiftInvert:
     def is_single(self) -> bool:
         return isinstance(self.factorization, Threaded) and self.factorization.is_single
 
+    @property
+    def is_lean(self) -> bool:
+        return isinstance(self.factorization, Threaded) and self.factorization.is_lean
+
     def use_double(self, required: bool = False) -> None:
         """From now on, if it fits in memory. Unless `required`, single precision stays if not."""
         if not self.is_single:

@@ -10,12 +10,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from piezoembed.arrays import Floats
 from piezoembed.eigen import drivers
 from piezoembed.eigen.band import band_modes, checked_band
 from piezoembed.eigen.base import BaseShift, Bottom
 from piezoembed.eigen.count import Count, count_around, why_no_count
-from piezoembed.eigen.estimate import estimated_eigenvalues, is_worth_estimating, shift_above
+from piezoembed.eigen.estimate import Estimate
 from piezoembed.eigen.found import Found
 from piezoembed.eigen.operator import ShiftInvert
 from piezoembed.eigen.quality import assessed, note_doubts
@@ -91,11 +90,11 @@ def lowest_count(count: int | None, near_hz: float | None, band_hz: Any) -> int 
     return count if near_hz is None else None
 
 
-def _survey(model: Model, lowest: int | None) -> tuple[bool, Floats]:
-    """Whether M is definite, and estimates of the eigenvalues if they pay for so many modes."""
+def _survey(model: Model, lowest: int | None) -> tuple[bool, Estimate]:
+    """Whether M is definite, and an estimate of the modes if that pays for so many."""
     definite = has_definite_mass(model)
-    pays = definite and is_worth_estimating(model, lowest)
-    return definite, estimated_eigenvalues(model) if pays else np.zeros(0)
+    pays = definite and Estimate.pays(model, lowest)
+    return definite, Estimate.of(model) if pays else Estimate()
 
 
 class ModalSolver:
@@ -140,7 +139,7 @@ class ModalSolver:
             survey = in_background(partial(_survey, model, lowest if estimate else None))
             single = drivers.prefers_single(model, driver, lowest)
             self.operator = ShiftInvert(model, backend, single)
-            self.definite_mass, self._estimates = survey.result()
+            self.definite_mass, self._estimate = survey.result()
             if not self.definite_mass:
                 self.operator.use_double()
         self._shifts_freely = self.operator.factorization.name != "amg"
@@ -148,6 +147,9 @@ class ModalSolver:
             raise InputError("the backend 'amg' needs a positive mass matrix; use a direct one")
         self._search = Search(self.operator, self.definite_mass, driver)
         self._base = BaseShift(self.operator, self._search, self.definite_mass)
+        self._base.expect(self._estimate.lowest)
+        if driver == "arpack" and self._estimate.has_rigid_modes:
+            self._estimate = Estimate()  # from above, it is slow to find their copies
 
     def __enter__(self) -> Self:
         return self
@@ -194,7 +196,7 @@ class ModalSolver:
         """Search for modes, without the count.
 
         `below_hz` is a guess at a frequency just above the lowest `count` modes, for a model that
-        has no estimates. If it is right, their count needs no factorization of its own.
+        has no estimate. If it is right, their count needs no factorization of its own.
         """
         self._request = request = Request.of(count, near_hz, self.model, self.operator.pencil)
         with serial_numpy():
@@ -235,7 +237,7 @@ class ModalSolver:
             return replace(self._numbered(modes, first), complete=True)
 
     def _lowest(self, count: int, spare: int, below_hz: float) -> Found:
-        shift = shift_above(self._estimates, count) or float(to_eigenvalues(below_hz))
+        shift = self._estimate.shift_above(count) or float(to_eigenvalues(below_hz))
         found = self._base.from_above(shift, count, spare, most=2 * count + _CLUSTER)
         return found or self._base.lowest_modes(count + spare, spare)
 
