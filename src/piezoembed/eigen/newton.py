@@ -76,25 +76,29 @@ class Newton:
         """Turn the shapes into Ritz vectors, and return their values and residuals."""
         model, shapes, scale = self._operator.model, self._shapes, self._operator.pencil.scale
         forces, inertia = model.stiffness.in_bands(shapes), model.mass.in_bands(shapes)
-        residuals: Floats = np.empty(shapes.shape, np.float32)
+        residuals, loads = (np.empty(shapes.shape, np.float32) for _ in range(2))
         scaling = self._space.scaling
 
         def products(rows: slice) -> tuple[Floats, Floats]:
-            springs, masses = forces(rows) / scale, inertia(rows)
-            residuals[rows] = (springs - masses * guesses) * scaling[rows]
-            return shapes[rows].T @ masses, shapes[rows].T @ springs
+            springs, masses = forces(rows), inertia(rows)
+            grams = np.dot(shapes[rows].T, masses), np.dot(shapes[rows].T, springs) / scale
+            np.multiply(masses, scaling[rows], out=loads[rows])
+            masses *= scale * guesses
+            springs -= masses
+            np.multiply(springs, scaling[rows] / scale, out=residuals[rows])
+            return grams
 
         mass, stiffness = map(symmetrized, np.sum(in_bands(products, len(shapes)), axis=0))
         if not la.eigvalsh(mass)[0] > 0.1:  # they were to be orthonormal
             raise TooCoarseError
         values, turn = graded_eigh(stiffness, la.inv(la.cholesky(mass)))
-        change = guesses[:, None] * turn - turn * values
+        rough_turn, change = np.float32([turn, guesses[:, None] * turn - turn * values])
 
-        def corrected(rows: slice) -> None:
-            residuals[rows] = residuals[rows] @ turn + inertia(rows) @ change * scaling[rows]
+        def turned(rows: slice) -> None:
+            np.add(residuals[rows] @ rough_turn, loads[rows] @ change, out=residuals[rows])
+            np.matmul(shapes[rows], turn, out=shapes[rows])
 
-        in_bands(corrected, len(shapes))
-        in_bands(lambda rows: np.matmul(shapes[rows], turn, out=shapes[rows]), len(shapes))
+        in_bands(turned, len(shapes))
         return values, residuals
 
     def _judged(

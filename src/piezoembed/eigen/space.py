@@ -1,6 +1,6 @@
 """A Krylov space of T = (K − σM)⁻¹M, held in single precision like the factor that builds it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -9,7 +9,7 @@ import scipy.linalg as la
 from piezoembed.arrays import Floats
 from piezoembed.eigen.operator import ShiftInvert, TooCoarseError
 from piezoembed.linalg.dense import symmetrized
-from piezoembed.linalg.threads import in_bands, recombine, tall_product
+from piezoembed.linalg.threads import by_rows, in_bands, recombine, tall_product
 
 _PASSES = 8
 _ROUNDING, _INDEPENDENT, _KNOWN = 1e-6, 1e-2, 0.25
@@ -36,7 +36,7 @@ class RoughSpace:
         self._below = operator.modes_below or 0
         self.scaling = np.sqrt(pencil.scale) * pencil.scaling[:, None]
         self._mass = model.mass.in_single(self.scaling[:, 0])
-        self._massless = np.flatnonzero(~model.massive)
+        self._massive, self._massless = model.massive, np.flatnonzero(~model.massive)
         self._vectors: Floats = np.empty((room, model.size), np.float32)
         # M does not see these rows, so in Q they would drift. Those of the images are kept.
         self._potentials: Floats = np.empty((room, len(self._massless)), np.float32)
@@ -59,12 +59,13 @@ class RoughSpace:
     def add(self, block: Floats) -> Floats:
         """Put what is new in a block into the frontier. Uses it up, and gives its coefficients."""
         old, width = len(self), block.shape[1]
-        block[self._massless] = 0.0
-        coefficients = np.eye(old + width, width, -old)
-        if not any(self._orthonormalize(block, coefficients) for _ in range(_PASSES)):
+        new, coefficients = self._vectors[old : old + width], np.eye(old + width, width, -old)
+        for _ in range(_PASSES):
+            if self._orthonormalize(block, coefficients):
+                break
+            in_bands(lambda rows: np.copyto(block[rows], new[:, rows].T), len(block))
+        else:
             raise TooCoarseError
-        new = self._vectors[old : old + width]
-        in_bands(lambda rows: np.copyto(new[:, rows], block[rows].T), len(block))
         self.frontier = la.block_diag(self.frontier, np.eye(width))
         self.applied, self.images = self.padded(self.applied), self.padded(self.images)
         return coefficients
@@ -75,11 +76,12 @@ class RoughSpace:
         directions, self.frontier = np.hsplit(self.frontier @ turn, [width])
         loads = self._mass @ self._combined(directions)
         block, count = self.solve(loads), self.applied.shape[1]
-        self._potentials[count : count + width] = block[self._massless].T
+        self._potentials[count : count + width] = block.take(self._massless, axis=0).T
         # T is symmetric, which gives the large terms. One pass of Gram-Schmidt then mostly does.
         large = self.applied @ (self.images.T @ directions)
         large += directions @ tall_product(loads.T, block)
-        block -= self._combined(large)
+        known = self._in_bands(large)
+        in_bands(lambda rows: np.subtract(block[rows], known(rows), out=block[rows]), len(block))
         self.applied = np.hstack([self.applied, directions])
         rest = self.add(block)
         self.images = np.hstack([self.images, self.padded(large) + rest])
@@ -116,19 +118,28 @@ class RoughSpace:
         self.images = kept.T @ self.images @ weights
 
     def _combined(self, coefficients: Floats) -> Floats:
+        shape = len(self.scaling), coefficients.shape[1]
+        return by_rows(self._in_bands(coefficients), shape, np.float32)
+
+    def _in_bands(self, coefficients: Floats) -> Callable[[slice], Floats]:
+        """Gives any band of the rows of Q `coefficients`."""
         first = int(coefficients.any(axis=1).argmax())  # most involve only the last blocks
-        vectors = self._vectors[first : len(coefficients)]
-        return tall_product(vectors.T, _single(coefficients[first:]))
+        weights, vectors = _single(coefficients[first:].T), self._vectors[first : len(coefficients)]
+        return lambda rows: (weights @ vectors[:, rows]).T  # BLAS is faster along the long rows
 
     def _orthonormalize(self, block: Floats, coefficients: Floats) -> bool:
-        """One pass of Gram-Schmidt that keeps [Q block] `coefficients`. True if it was enough."""
-        old, inertia = self._vectors[: len(self)], self._mass.in_bands(block)
+        """Store the block behind Q, after one pass of Gram-Schmidt. True if that was enough.
+
+        [Q block] `coefficients` stays what it was.
+        """
+        old, inertia = len(self), self._mass.in_bands(block)
+        vectors = self._vectors[: len(coefficients)]
 
         def products(rows: slice) -> Floats:
-            band = inertia(rows)
-            return np.vstack([old[:, rows] @ band, block[rows].T @ band])
+            np.multiply(block[rows].T, self._massive[rows], out=vectors[old:, rows])
+            return vectors[:, rows] @ inertia(rows)
 
-        parts, gram = np.vsplit(np.sum(in_bands(products, len(block)), 0, float), [len(old)])
+        parts, gram = np.vsplit(np.sum(in_bands(products, len(block)), 0, float), [old])
         if not (np.isfinite(gram).all() and (np.diag(gram) > 0).all()):
             raise TooCoarseError
         lengths = np.sqrt(np.diag(gram))
@@ -136,14 +147,9 @@ class RoughSpace:
         shares, turn = np.linalg.eigh(new)
         roots = np.sqrt(np.maximum(shares, _ROUNDING))
         unit = turn / roots / lengths[:, None]
-        known, normalizer = _single(parts), _single(unit)
-
-        def update(rows: slice) -> None:
-            np.matmul(block[rows] - old[:, rows].T @ known, normalizer, out=block[rows])
-
-        in_bands(update, len(block))
-        coefficients[: len(old)] += parts @ coefficients[len(old) :]
-        coefficients[len(old) :] = (turn * roots).T * lengths @ coefficients[len(old) :]
+        recombine(vectors, np.vstack([-parts @ unit, unit]), old)
+        coefficients[:old] += parts @ coefficients[old:]
+        coefficients[old:] = (turn * roots).T * lengths @ coefficients[old:]
         return bool(shares[0] > _INDEPENDENT and ((parts @ unit) ** 2).sum() < _KNOWN)
 
 

@@ -66,6 +66,6 @@ def weighted_squares(columns: Numbers, weights: Floats) -> Floats:
 
     def of_band(rows: slice) -> Floats:
         band = columns[rows].astype(np.result_type(columns, float), copy=False)
-        return np.asarray(weights[..., rows] @ (band * band.conj()).real)
+        return np.asarray(np.dot(weights[..., rows], (band * band.conj()).real))
 
     return sum(in_bands(of_band, len(columns)), np.zeros(columns.shape[1]))

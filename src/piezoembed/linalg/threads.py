@@ -95,6 +95,7 @@ def in_bands(work: Callable[[slice], _Result], rows: int) -> list[_Result]:
     """What `work` gives for each band of the rows of a tall block, in order.
 
     A band stays in the cache from one operation to the next, and the bands share the cores.
+    A product with a small result should use `np.dot`: up to 500 entries, `@` keeps the GIL.
     """
     return _in_slices(work, rows, _BAND_ROWS)
 
@@ -137,20 +138,21 @@ def tall_product(left: Floats, right: Floats) -> Floats:
     threads = min(cores(), left.size * min(right.size // max(len(right), 1), 4) // 2_000_000)
     if threads < 2:
         return left @ right
-    parts = [slice(*ends) for ends in pairwise(np.linspace(0, size, threads + 1).astype(int))]
-    if not is_tall:
-        return np.asarray(sum(shared_out(lambda part: left[:, part] @ right[part], parts, threads)))
-    product = np.empty((size, right.shape[1]), np.result_type(left, right))
-    shared_out(lambda part: np.matmul(left[part], right, out=product[part]), parts, threads)
+    if not is_tall and not left.flags.c_contiguous:
+        return np.asarray(sum(in_bands(lambda rows: np.dot(left[:, rows], right[rows]), size)))
+    parts = [slice(*ends) for ends in pairwise(np.linspace(0, len(left), threads + 1).astype(int))]
+    product = np.empty((len(left), right.shape[1]), np.result_type(left, right))
+    times = np.matmul if is_tall else np.dot  # the first copies no strided operand
+    shared_out(lambda part: times(left[part], right, out=product[part]), parts, threads)
     return product
 
 
-def recombine(vectors: Floats, coefficients: Floats) -> None:
-    """Replace the first of these long rows by combinations of the first, with no second copy."""
+def recombine(vectors: Floats, coefficients: Floats, start: int = 0) -> None:
+    """Replace long rows, from `start` on, by combinations of the first, with no second copy."""
     (old, new), weights = coefficients.shape, np.ascontiguousarray(coefficients.T, vectors.dtype)
 
     def combine(part: slice) -> None:
-        vectors[:new, part] = weights @ vectors[:old, part]
+        vectors[start : start + new, part] = weights @ vectors[:old, part]
 
     in_bands(combine, vectors.shape[1])
 
