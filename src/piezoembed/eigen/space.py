@@ -15,6 +15,8 @@ _PASSES = 8
 _ROUNDING, _INDEPENDENT, _KNOWN = 1e-6, 1e-2, 0.25
 """Parts of a block's mass: the least that single precision resolves; and, if one pass is to do,
 the least in any new direction and the most in the old ones."""
+_FAIRLY_INDEPENDENT = 1e-3
+"""One pass then leaves three digits of orthogonality, which is all that a correction can use."""
 
 
 class RoughSpace:
@@ -41,6 +43,7 @@ class RoughSpace:
         # M does not see these rows, so in Q they would drift. Those of the images are kept.
         self._potentials: Floats = np.empty((room, len(self._massless)), np.float32)
         self.applied = self.frontier = self.images = np.zeros((0, 0))
+        self._is_borrowed = False
 
     def __len__(self) -> int:
         return len(self.frontier)
@@ -51,10 +54,10 @@ class RoughSpace:
 
     @contextmanager
     def borrowed(self) -> Iterator[None]:
-        """Whatever joins the space meanwhile leaves it again."""
-        before = self.applied, self.frontier, self.images
+        """Whatever joins the space meanwhile leaves it again, and so may be less orthogonal."""
+        before, self._is_borrowed = (self.applied, self.frontier, self.images), True
         yield
-        self.applied, self.frontier, self.images = before
+        (self.applied, self.frontier, self.images), self._is_borrowed = before, False
 
     def add(self, block: Floats) -> Floats:
         """Put what is new in a block into the frontier. Uses it up, and gives its coefficients."""
@@ -150,6 +153,8 @@ class RoughSpace:
         recombine(vectors, np.vstack([-parts @ unit, unit]), old)
         coefficients[:old] += parts @ coefficients[old:]
         coefficients[old:] = (turn * roots).T * lengths @ coefficients[old:]
+        if self._is_borrowed:
+            return bool(shares[0] > _FAIRLY_INDEPENDENT)
         return bool(shares[0] > _INDEPENDENT and ((parts @ unit) ** 2).sum() < _KNOWN)
 
 
