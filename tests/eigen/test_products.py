@@ -11,7 +11,8 @@ from piezoembed.linalg.lowrank import SparsePlusLowRank
 
 @pytest.fixture(autouse=True)
 def at_any_size(monkeypatch):
-    for name, value in {"_WORK_FOR_MKL": 0, "_WORK_PER_THREAD": 1, "_BAND_ROWS": 7}.items():
+    limits = {"_WORK_FOR_MKL": 0, "_WORK_PER_THREAD": 1, "_DENSE_WORK": 1, "_BAND_ROWS": 7}
+    for name, value in limits.items():
         monkeypatch.setattr(threads, name, value)
 
 
@@ -69,3 +70,25 @@ def test_the_bands_of_a_product_make_up_the_whole(monkeypatch, with_mkl, weight)
     bands = threads.in_bands(SparsePlusLowRank(matrix, basis, core).in_bands(block), 20)
     assert len(bands) == 3
     assert_allclose(np.vstack(bands), (matrix + weight * basis @ basis.T) @ block, atol=1e-12)
+
+
+@pytest.mark.parametrize("layout", ["by rows", "by columns", "strided", "single"])
+@pytest.mark.parametrize("width", [1, 5])
+def test_tall_products_are_the_plain_ones(monkeypatch, layout, width):
+    monkeypatch.setattr(threads, "cores", lambda: 3)
+    random = np.random.default_rng(6)
+    left, right = (BLOCKS[layout](random.standard_normal((31, width))) for _ in range(2))
+    for one, other in ((left.T, right), (left, right[: left.shape[1]])):
+        product, tolerance = threads.tall_product(one, other), 100 * np.finfo(left.dtype).eps
+        assert product.dtype == left.dtype
+        assert_allclose(product, np.einsum("ij,jk", one, other, dtype=float), atol=tolerance)
+
+
+@pytest.mark.parametrize("start", [0, 4])
+def test_long_rows_are_recombined_in_place(start):
+    random = np.random.default_rng(7)
+    vectors, coefficients = random.standard_normal((8, 31)), random.standard_normal((6, 2))
+    expected = vectors.copy()
+    expected[start : start + 2] = coefficients.T @ vectors[:6]
+    threads.recombine(vectors, coefficients, start)
+    assert_allclose(vectors, expected, atol=1e-13)

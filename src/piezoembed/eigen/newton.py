@@ -14,6 +14,7 @@ from piezoembed.eigen.ritz import graded_eigh
 from piezoembed.eigen.rounding import EPS
 from piezoembed.eigen.space import RoughSpace
 from piezoembed.linalg.dense import symmetrized, weighted_squares
+from piezoembed.linalg.memory import return_freed_memory
 from piezoembed.linalg.threads import in_bands, tall_product
 
 _TOLERANCE, _SPARE_TOLERANCE = 1e-9, 1e-3
@@ -54,6 +55,7 @@ class Newton:
                 return self._shapes
             # Each at a size of 1, since a float32 has few exponents.
             unit, back = np.eye(len(values))[:, poor] / sizes[poor], np.diag(sizes)[poor]
+            self._make_room()
             block = tall_product(block, unit.astype(np.float32))
             block = self._solved(block)
             self._subtract(block, back)
@@ -64,11 +66,17 @@ class Newton:
                 self._subtract(self._galerkin(right, values[poor] - self._shift, aims), back)
         raise TooCoarseError
 
+    def _make_room(self) -> None:
+        """For two blocks at once, which set the peak of memory."""
+        if self._operator.is_lean:
+            return_freed_memory()
+
     def _solved(self, block: Floats) -> Floats:
         """Uses the block up. A backend's own copies of a wide one would set the peak of memory."""
         if not self._operator.is_lean:
             return self._space.solve(block)
-        for part in np.array_split(block, -(-block.shape[1] // self._space.width), axis=1):
+        width = self._space.width
+        for part in np.hsplit(block, range(width, block.shape[1], width)):
             part[:] = self._space.solve(part)
         return block
 
@@ -76,6 +84,7 @@ class Newton:
         """Turn the shapes into Ritz vectors, and return their values and residuals."""
         model, shapes, scale = self._operator.model, self._shapes, self._operator.pencil.scale
         forces, inertia = model.stiffness.in_bands(shapes), model.mass.in_bands(shapes)
+        self._make_room()
         residuals, loads = (np.empty(shapes.shape, np.float32) for _ in range(2))
         scaling = self._space.scaling
 

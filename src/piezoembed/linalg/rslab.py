@@ -15,6 +15,9 @@ from piezoembed.linalg.superlu import SuperLU
 from piezoembed.linalg.threads import cores, in_background
 from piezoembed.linalg.triangle import upper_entries
 
+_LANES = 8
+"""Its kernels take columns in eights: 24 are solved sooner than 20."""
+
 
 @cache
 def library() -> Any:
@@ -57,7 +60,7 @@ class Rslab(Threaded):
             self._analysis = None
             return_freed_memory()
         factor = _factor(analysis, values)
-        self._solve = lambda rhs: factor.solve_many(np.ascontiguousarray(rhs, self.precision))
+        self._solve = partial(_solve, factor, self.precision)
         _, negative, zero = factor.inertia
         return None if zero else int(negative)
 
@@ -86,6 +89,15 @@ def _analysis(matrix: Sparse) -> Any:
     parts = np.zeros(matrix.nnz, np.float32), matrix.indices, matrix.indptr
     transposed = sp.csc_array(parts, shape=matrix.shape)
     return library().analyze(transposed, path="ldlt", ordering="metis", scaling="identity")
+
+
+def _solve(factor: Any, precision: type, rhs: Floats) -> Floats:
+    width = rhs.shape[1]
+    if width < _LANES or not width % _LANES:
+        return np.asarray(factor.solve_many(np.ascontiguousarray(rhs, precision)))
+    padded: Floats = np.zeros((len(rhs), width + -width % _LANES), precision)
+    padded[:, :width] = rhs
+    return np.asarray(factor.solve_many(padded)[:, :width])
 
 
 def _factor(analysis: Any, values: Floats) -> Any:

@@ -17,7 +17,7 @@ from threadpoolctl import ThreadpoolController
 from piezoembed.arrays import Floats, Numbers, Sparse
 from piezoembed.linalg import mkl
 
-_WORK_FOR_MKL, _WORK_PER_THREAD = 1_000_000, 3_000_000
+_WORK_FOR_MKL, _WORK_PER_THREAD, _DENSE_WORK = 1_000_000, 3_000_000, 2_000_000
 _BAND_ROWS, _BANDS_PER_THREAD = 8192, 2
 _PART_ENTRIES = 2**19
 _ITEMS_PER_THREAD = 8
@@ -134,17 +134,17 @@ def zeroed(array: Floats) -> Floats:
 
 def tall_product(left: Floats, right: Floats) -> Floats:
     """``left @ right`` on all cores, where left has n rows, or is the transpose of such a block."""
-    size, is_tall = max(left.shape), left.shape[0] > left.shape[1]
-    threads = min(cores(), left.size * min(right.size // max(len(right), 1), 4) // 2_000_000)
+    threads = min(cores(), left.size * min(right.size // max(len(right), 1), 4) // _DENSE_WORK)
     if threads < 2:
         return left @ right
-    if not is_tall and not left.flags.c_contiguous:
-        return np.asarray(sum(in_bands(lambda rows: np.dot(left[:, rows], right[rows]), size)))
     parts = [slice(*ends) for ends in pairwise(np.linspace(0, len(left), threads + 1).astype(int))]
-    product = np.empty((len(left), right.shape[1]), np.result_type(left, right))
-    times = np.matmul if is_tall else np.dot  # the first copies no strided operand
-    shared_out(lambda part: times(left[part], right, out=product[part]), parts, threads)
-    return product
+    if len(left) > len(right):
+        product = np.empty((len(left), right.shape[1]), np.result_type(left, right))
+        shared_out(lambda part: np.matmul(left[part], right, out=product[part]), parts, threads)
+        return product
+    if left.flags.c_contiguous:  # `np.dot` would copy the bands of its long rows
+        return np.vstack(shared_out(lambda part: np.dot(left[part], right), parts, threads))
+    return np.asarray(sum(in_bands(lambda rows: np.dot(left[:, rows], right[rows]), len(right))))
 
 
 def recombine(vectors: Floats, coefficients: Floats, start: int = 0) -> None:
