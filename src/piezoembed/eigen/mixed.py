@@ -54,10 +54,8 @@ def _start(space: RoughSpace, known: Floats) -> None:
     random = np.random.default_rng(known.shape[1])
     block: Numbers = random.random((len(known), space.width), np.float32) - 0.5
     # The lowest modes swamp the images of random vectors, whose rounding would spoil the rest.
-    with space.borrowed():
-        space.extend(space.add(block))
-        block = space.images_of(space.ritz_pairs()[1])
-    space.extend(space.add(block))
+    # So the space starts from those images, and knows nothing of how they were made.
+    space.extend(space.add(space.solve(space.mass @ block)))
     for first in range(0, known.shape[1], space.width):
         block = (known[:, first : first + space.width] / space.scaling).astype(
             np.float32, order="C"

@@ -37,7 +37,7 @@ class RoughSpace:
         self.solve, self.room, self.width = operator.solve_scaled, room, width
         self._below = operator.modes_below or 0
         self.scaling = np.sqrt(pencil.scale) * pencil.scaling[:, None]
-        self._mass = model.mass.in_single(self.scaling[:, 0])
+        self.mass = model.mass.in_single(self.scaling[:, 0])
         self._massive, self._massless = model.massive, np.flatnonzero(~model.massive)
         self._vectors: Floats = np.empty((room, model.size), np.float32)
         # M does not see these rows, so in Q they would drift. Those of the images are kept.
@@ -77,7 +77,7 @@ class RoughSpace:
         """Apply T to the directions of the frontier in which these coefficients are largest."""
         turn, width = np.linalg.svd(self.frontier.T @ wanted)[0], width or self.width
         directions, self.frontier = np.hsplit(self.frontier @ turn, [width])
-        loads = self._mass @ self._combined(directions)
+        loads = self.mass @ self._combined(directions)
         block, count = self.solve(loads), self.applied.shape[1]
         self._potentials[count : count + width] = block.take(self._massless, axis=0).T
         # T is symmetric, which gives the large terms. One pass of Gram-Schmidt then mostly does.
@@ -135,7 +135,7 @@ class RoughSpace:
 
         [Q block] `coefficients` stays what it was.
         """
-        old, inertia = len(self), self._mass.in_bands(block)
+        old, inertia = len(self), self.mass.in_bands(block)
         vectors = self._vectors[: len(coefficients)]
 
         def products(rows: slice) -> Floats:
