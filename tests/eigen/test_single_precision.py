@@ -1,3 +1,4 @@
+from contextlib import nullcontext
 from functools import cache
 
 import numpy as np
@@ -13,6 +14,7 @@ from small_models import CUBE_SHORT, chain, chain_eigenvalues
 import piezoembed as pe
 from piezoembed.eigen import ModalSolver, mixed
 from piezoembed.eigen.ritz import backward_errors
+from piezoembed.eigen.space import RoughSpace
 from piezoembed.gallery.grids import grid
 from piezoembed.linalg import backends, factorization
 
@@ -74,6 +76,32 @@ def test_more_copies_of_a_mode_than_a_block_holds():
     modes = pe.solve_modes(model, 21)
     assert_allclose(modes.eigenvalues, np.repeat(chain_eigenvalues(30), 19)[:21], rtol=1e-11)
     assert modes.complete
+
+
+@pytest.mark.parametrize("borrowed", [False, True])
+@pytest.mark.parametrize("new_share", [1.0, 0.05, 1e-3, 1e-5])
+def test_a_block_that_joins_the_space_is_kept_and_made_orthonormal(borrowed, new_share):
+    model, random = plate(), np.random.default_rng(3)
+    first, new = random.standard_normal((2, model.size, 8), np.float32)
+    second = np.float32(new_share) * new + first[:, ::-1]
+    with ModalSolver(model, lowest=4) as solver:
+        space = RoughSpace(solver.at_base(), room=16, width=8)
+    space.add(first)
+    with space.borrowed() if borrowed else nullcontext():
+        coefficients, vectors = space.add(second.copy()), space._combined(np.eye(16))
+    shapes = space.scaling * vectors
+    assert_allclose(shapes.T @ (model.mass @ shapes), np.eye(16), atol=1e-3 if borrowed else 1e-5)
+    assert_allclose(vectors @ coefficients, second * model.massive[:, None], atol=1e-5)
+    assert len(space) == (8 if borrowed else 16)
+
+
+@pytest.mark.parametrize("width", [1, 7, 8, 9, 20])
+def test_each_column_of_a_block_is_solved_as_if_it_were_alone(width):
+    load = plate().mass @ np.random.default_rng(width).standard_normal((plate().size, width))
+    with ModalSolver(plate(), lowest=4) as solver:
+        solve = solver.at_base().solve_roughly
+        together, alone = solve(load), np.hstack([solve(one[:, None]) for one in load.T])
+    assert_allclose(together, alone, atol=1e-4 * abs(alone).max())
 
 
 def test_a_restart_keeps_what_was_found(monkeypatch):

@@ -85,7 +85,8 @@ class Newton:
         model, shapes, scale = self._operator.model, self._shapes, self._operator.pencil.scale
         forces, inertia = model.stiffness.in_bands(shapes), model.mass.in_bands(shapes)
         self._make_room()
-        residuals, loads = (np.empty(shapes.shape, np.float32) for _ in range(2))
+        residuals: Floats = np.empty(shapes.shape, np.float32)
+        loads = np.empty_like(residuals)
         scaling = self._space.scaling
 
         def products(rows: slice) -> tuple[Floats, Floats]:
@@ -101,7 +102,8 @@ class Newton:
         if not la.eigvalsh(mass)[0] > 0.1:  # they were to be orthonormal
             raise TooCoarseError
         values, turn = graded_eigh(stiffness, la.inv(la.cholesky(mass)))
-        rough_turn, change = np.float32([turn, guesses[:, None] * turn - turn * values])
+        change = (guesses[:, None] * turn - turn * values).astype(np.float32)
+        rough_turn = turn.astype(np.float32)
 
         def turned(rows: slice) -> None:
             np.add(residuals[rows] @ rough_turn, loads[rows] @ change, out=residuals[rows])

@@ -109,7 +109,7 @@ class RoughSpace:
     def images_of(self, weights: Floats) -> Floats:
         """T Q `applied` `weights`, on all rows."""
         block = self._combined(self.images @ weights)
-        block[self._massless] = self._potentials[: len(weights)].T @ _single(weights)
+        block[self._massless] = tall_product(self._potentials[: len(weights)].T, _single(weights))
         return block
 
     def shrink(self, weights: Floats) -> None:
