@@ -82,11 +82,17 @@ class Benchmark:
         self.missed += [] if met else [what]
 
     def race(self, title, routes, agreement=1e-8, repeats=None):
-        """Run the routes in turn, and return each one's medians. Ratios are to the first."""
+        """Run the routes in turn, and return each one's medians. Ratios are to the first.
+
+        They are taken within each turn, since a shared host's speed drifts between turns.
+        """
         runs = [
             [_rested(route) for route in routes.values()] for _ in range(repeats or self.repeats)
         ]
-        self.heading(title, "route", "seconds", "range", "ratio", "peak GB", "differs in Hz by")
+        for turn in runs:
+            for one in turn:
+                one["ratio"] = one["seconds"] / turn[0]["seconds"]
+        self.heading(title, "route", "seconds", "ratio", "its range", "peak GB", "differs in Hz by")
         medians = []
         for name, figures in zip(routes, zip(*runs, strict=True), strict=True):
             medians.append(middle := _medians(figures))
@@ -94,12 +100,12 @@ class Benchmark:
             difference = max(abs(own / first - 1) for own, first in pairs)
             if difference > agreement:
                 sys.exit(f"{name} disagrees with the first route by {difference:.1e}")
-            times = [one["seconds"] for one in figures]
+            ratios = [one["ratio"] for one in figures]
             self.say(
                 name,
                 f"{middle['seconds']:.3g}",
-                f"{min(times):.3g} to {max(times):.3g}",
-                f"{middle['seconds'] / medians[0]['seconds']:.3g}",
+                f"{middle['ratio']:.3g}",
+                f"{min(ratios):.3g} to {max(ratios):.3g}",
                 f"{middle['peak'] / 1e9:.2f}",
                 f"{difference:.0e}",
             )
@@ -111,19 +117,21 @@ class Benchmark:
         if model not in self.peers:
             task("scaled_matrices", model=model, path=matrices)
             settings = [(order, ranks) for order in ("pord", "scotch") for ranks in {1, CORES}]
-            self.peers[model] = min(settings, key=lambda one: slepc(matrices, *one)["seconds"])
+            trials = [(slepc(matrices, *one)["seconds"], one) for one in settings]
+            # A slow minute must not decide between the best two.
+            trials += [(slepc(matrices, *one)["seconds"], one) for _, one in sorted(trials)[:2]]
+            self.peers[model] = min(trials)[1]
         order, ranks = self.peers[model]
         return {f"SLEPc ({order}, {ranks} ranks)": partial(slepc, matrices, order, ranks, count)}
 
     def against_slepc(self, model, most, count=20, repeats=None):
         ours = {"piezoembed": partial(task, "modes", model=model, count=count)}
         routes = self.tuned_slepc(model, count) | ours
-        peer, result = self.race(f"{count} modes of {model}", routes, repeats=repeats)
+        _, result = self.race(f"{count} modes of {model}", routes, repeats=repeats)
         self.say(
             f"\nOn {result['backend']}, backward error {result['error']:.0e}; {_stages(result)}"
         )
-        ratio = result["seconds"] / peer["seconds"]
-        self.judge(f"{count} modes of {model} against SLEPc", ratio, most=most)
+        self.judge(f"{count} modes of {model} against SLEPc", result["ratio"], most=most)
 
     def twenty(self):
         for model in ("plate-105k", "plate-106k", "block-59k"):
@@ -156,8 +164,8 @@ class Benchmark:
                 "eigsh(K, 20, M, sigma=0)": partial(task, "plain_eigsh", model=model),
             }
             # Without scaling, eigsh loses digits of the first mode.
-            ours, peer = self.race(f"20 modes of {model}", routes, agreement=1e-5, repeats=1)
-            self.judge(f"speed against eigsh, {model}", peer["seconds"] / ours["seconds"], least=10)
+            _, peer = self.race(f"20 modes of {model}", routes, agreement=1e-5, repeats=1)
+            self.judge(f"speed against eigsh, {model}", peer["ratio"], least=10)
 
     def without_mkl(self):
         routes = {
