@@ -104,6 +104,15 @@ def test_each_column_of_a_block_is_solved_as_if_it_were_alone(width):
     assert_allclose(together, alone, atol=1e-4 * abs(alone).max())
 
 
+@pytest.mark.parametrize("bodies", [20, 80])
+def test_the_trial_about_counts_the_modes_beneath_the_shift(bodies):
+    free = sp.csr_array([[1.0, -1.0], [-1.0, 1.0]])  # its rigid mode is the only low one
+    model = pe.Model(sp.eye_array(2 * bodies), sp.block_diag([free] * bodies))
+    with ModalSolver(model, lowest=4) as solver:
+        solver.operator.move_to(-1e-4)
+        assert bodies / 2 < solver.operator.crowd < 2 * bodies
+
+
 def test_a_restart_keeps_what_was_found(monkeypatch):
     monkeypatch.setattr(mixed, "_BLOCKS", (5, 5))
     modes = pe.solve_modes(plate(), 15)

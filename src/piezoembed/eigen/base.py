@@ -210,7 +210,7 @@ class BaseShift:
 
 def _is_thin(operator: ShiftInvert) -> bool:
     """Whether many modes lie beneath τ. A model that is short of memory tries all the same."""
-    if operator.is_lean or _crowd(operator, 1)[0] < _CROWD / 3:
+    if operator.is_lean or operator.crowd < _CROWD / 3:
         return False
     return _crowd(operator, 16)[0] > _CROWD
 

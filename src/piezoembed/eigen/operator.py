@@ -50,6 +50,8 @@ class ShiftInvert:
     ----------
     roughness : float
         The relative error of `solve_roughly` with a factor in single precision, or else 0.
+    crowd : float
+        In single precision, roughly how many modes are as near to the shift as zero is.
     compensated : bool
         Whether the factor's rounding moves the eigenvalues near the shift enough to matter, as
         on a slender part. Each solve is then refined against compensated residuals.
@@ -72,7 +74,7 @@ class ShiftInvert:
         self._sparse_negatives: int | None = None
         self._refinements = 0
         self._noise, self._distance, self.compensated = 0.0, np.inf, False
-        self.roughness = 0.0
+        self.roughness = self.crowd = 0.0
 
     @property
     def is_single(self) -> bool:
@@ -237,6 +239,9 @@ class ShiftInvert:
         trial = np.random.default_rng(0).standard_normal((self.pencil.size, 1))
         error = self._woodbury.solve(trial / scaling)
         self._judge_noise(shift, trial[:, 0], (error / scaling)[:, 0])
+        # A random load gives each mode x an amplitude of about ‖x‖ / (μ − σ).
+        inertia = shift * np.vdot(error, model.mass @ error)
+        self.crowd = float(inertia / np.linalg.norm(error / scaling)) ** 2
         for _ in range(_POWER_STEPS):
             error /= np.linalg.norm(error / scaling)
             error -= self._woodbury.solve(model.stiffness @ error - shift * (model.mass @ error))
