@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
 from exact import exact_eigenvalue
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from oracles import dense_hz
 from slender import beam_hz, hermite, tied_halves
 from small_models import chain, chain_eigenvalues, plate
@@ -16,16 +16,21 @@ from piezoembed.linalg.compensated import compensated_product, power_of_two
 
 
 @pytest.mark.parametrize(("slices", "tolerance"), [(1, 1e-21), (2, 1e-28)])
-def test_the_compensated_product_against_fractions(slices, tolerance):
+@pytest.mark.parametrize("in_bands", [False, True])
+def test_the_compensated_product_against_fractions(monkeypatch, slices, tolerance, in_bands):
+    if in_bands:
+        monkeypatch.setattr("piezoembed.linalg.threads._BAND_ROWS", 7)
+        monkeypatch.setattr("piezoembed.linalg.compensated._BAND_ENTRIES", 50)
     stiffness = hermite(40, 0.37, 1.23e5, free=True)[1]
     along = np.linspace(0, 0.37, 41)
     turned = np.column_stack([0.3 + 1.7 * along, np.full(41, 1.7)]).reshape(-1, 1)
     scaling = power_of_two(stiffness.diagonal() ** -0.5)
-    product = compensated_product(stiffness, scaling, turned, slices)[:, 0]
+    product = compensated_product(stiffness, scaling, turned * [1, 0, 2.0**40], slices)
+    assert_array_equal(product[:, 1:], product[:, :1] * [0, 2.0**40])  # each on its own grid
     exact = np.zeros(len(turned), object)
     for row, column, value in zip(*sp.find(stiffness), strict=True):
         exact[row] += Fraction(value) * Fraction(turned[column, 0])
-    errors = abs(product - exact.astype(float)) * scaling
+    errors = abs(product[:, 0] - exact.astype(float)) * scaling
     assert errors.max() < tolerance * abs(turned[:, 0] / scaling).max()
 
 
