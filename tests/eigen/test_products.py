@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 from piezoembed.linalg import mkl, threads
 from piezoembed.linalg.lowrank import SparsePlusLowRank
@@ -82,6 +82,17 @@ def test_tall_products_are_the_plain_ones(monkeypatch, layout, width):
         product, tolerance = threads.tall_product(one, other), 100 * np.finfo(left.dtype).eps
         assert product.dtype == left.dtype
         assert_allclose(product, np.einsum("ij,jk", one, other, dtype=float), atol=tolerance)
+
+
+@pytest.mark.parametrize("layout", ["by rows", "by columns", "strided", "single"])
+@pytest.mark.parametrize("precision", [np.float32, np.float64])
+@pytest.mark.parametrize("padding", [0, 3])
+def test_a_block_is_handed_to_a_solver_by_columns(layout, precision, padding):
+    block = BLOCKS[layout](np.random.default_rng(8).standard_normal((31, 5)))
+    handed = threads.column_major(block, precision, padding)
+    assert handed.flags.f_contiguous and handed.dtype == precision
+    assert_array_equal(handed, np.pad(block.astype(precision), ((0, 0), (0, padding))))
+    assert (handed is block) == (layout == "by columns" and precision is np.float64 and not padding)
 
 
 @pytest.mark.parametrize("start", [0, 4])

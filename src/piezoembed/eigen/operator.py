@@ -285,10 +285,10 @@ class ShiftInvert:
         if self.is_single:
             return self._solve_in_single(rhs)
         scaling = self.pencil.scaling[:, None]
-        rhs = np.multiply(scaling, rhs, order=getattr(self.factorization, "layout", "F"))
-        solution = self.factorization.solve(rhs)
+        loads = by_rows(lambda rows: rhs[rows] * scaling[rows], rhs.shape, order="F")
+        solution = self.factorization.solve(loads)
         for _ in range(self._refinements):
-            solution += self.factorization.solve(rhs - self.pencil.multiply(self.shift, solution))
+            solution += self.factorization.solve(loads - self.pencil.multiply(self.shift, solution))
         solution *= scaling
         return solution
 
@@ -296,6 +296,6 @@ class ShiftInvert:
         scaling = self.pencil.scaling[:, None]
         # Each column at a size of 1, since a float32 has few exponents.
         sizes = np.sqrt(weighted_squares(rhs, scaling[:, 0] ** 2)) + np.finfo(float).tiny
-        block = by_rows(lambda rows: rhs[rows] * scaling[rows] / sizes, rhs.shape, np.float32)
+        block = by_rows(lambda rows: rhs[rows] * scaling[rows] / sizes, rhs.shape, np.float32, "F")
         block = self.factorization.solve(block)
         return by_rows(lambda rows: block[rows] * scaling[rows] * sizes, rhs.shape)

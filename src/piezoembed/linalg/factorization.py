@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from copy import copy
-from typing import Literal, Protocol, Self
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -40,8 +40,6 @@ class Threaded(ABC):
     """A threaded LDLᵀ, whose factor can be kept in single precision. Close it to change that."""
 
     name: str
-    layout: Literal["C", "F"] = "F"
-    """The order in memory of the blocks that it solves with."""
     is_single = False
 
     def __init__(self, pencil: ScaledPencil) -> None:

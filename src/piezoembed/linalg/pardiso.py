@@ -17,6 +17,7 @@ from piezoembed.linalg import mkl
 from piezoembed.linalg.factorization import BreakdownError, Threaded
 from piezoembed.linalg.nodes import node_graph
 from piezoembed.linalg.pencil import ScaledPencil
+from piezoembed.linalg.threads import column_major
 
 _SYMMETRIC_INDEFINITE = -2
 _ANALYSE, _FACTOR, _SOLVE, _RELEASE = 11, 22, 33, -1
@@ -76,7 +77,7 @@ class Pardiso(Threaded):
 
     def solve(self, rhs: Floats) -> Floats:
         assert self._handle is not None
-        return self._handle.call(_SOLVE, np.asfortranarray(rhs, dtype=self.precision))
+        return self._handle.call(_SOLVE, column_major(rhs, self.precision))
 
     def close(self) -> None:
         if self._handle is not None:

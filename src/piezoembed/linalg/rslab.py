@@ -12,7 +12,7 @@ from piezoembed.linalg.factorization import BreakdownError, Threaded
 from piezoembed.linalg.memory import return_freed_memory
 from piezoembed.linalg.pencil import ScaledPencil
 from piezoembed.linalg.superlu import SuperLU
-from piezoembed.linalg.threads import cores, in_background
+from piezoembed.linalg.threads import column_major, cores, in_background
 from piezoembed.linalg.triangle import upper_entries
 
 _LANES = 8
@@ -32,7 +32,7 @@ def library() -> Any:
 class Rslab(Threaded):
     """One analysis serves every shift and both precisions, unless the model `is_lean`."""
 
-    name, layout = "rslab", "C"
+    name = "rslab"
 
     def __init__(self, pencil: ScaledPencil) -> None:
         super().__init__(pencil)
@@ -93,11 +93,8 @@ def _analysis(matrix: Sparse) -> Any:
 
 def _solve(factor: Any, precision: type, rhs: Floats) -> Floats:
     width = rhs.shape[1]
-    if width < _LANES or not width % _LANES:
-        return np.asarray(factor.solve_many(np.ascontiguousarray(rhs, precision)))
-    padded: Floats = np.zeros((len(rhs), width + -width % _LANES), precision)
-    padded[:, :width] = rhs
-    return np.asarray(factor.solve_many(padded)[:, :width])
+    padding = -width % _LANES if width > _LANES else 0
+    return np.asarray(factor.solve_many(column_major(rhs, precision, padding))[:, :width])
 
 
 def _factor(analysis: Any, values: Floats) -> Any:

@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from functools import cache, partial
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -101,12 +101,29 @@ def in_bands(work: Callable[[slice], _Result], rows: int) -> list[_Result]:
 
 
 def by_rows(
-    band: Callable[[slice], Floats], shape: tuple[int, ...], precision: type = np.float64
+    band: Callable[[slice], Floats],
+    shape: tuple[int, ...],
+    precision: type = np.float64,
+    order: Literal["C", "F"] = "C",
 ) -> Floats:
     """The tall block that has these bands."""
-    block: Floats = np.empty(shape, precision)
+    block: Floats = np.empty(shape, precision, order)
     in_bands(lambda rows: np.copyto(block[rows], band(rows)), len(block))
     return block
+
+
+def column_major(block: Floats, precision: type, padding: int = 0) -> Floats:
+    """A tall block as solvers take it, with some columns of zeros behind. It may be no copy.
+
+    Band by band this reads the block once. A plain transposition reads it once for each column.
+    """
+    if block.flags.f_contiguous and block.dtype == precision and not padding:
+        return block
+    width = block.shape[1]
+    copy: Floats = np.empty((len(block), width + padding), precision, "F")
+    copy[:, width:] = 0.0
+    in_bands(lambda rows: np.copyto(copy[rows, :width], block[rows]), len(block))
+    return copy
 
 
 def in_parts(work: Callable[[slice], _Result], entries: int) -> list[_Result]:
