@@ -56,6 +56,26 @@ def test_more_equal_modes_than_a_slice_holds(thin_slices):
     assert_allclose(modes.eigenvalues, values[1:3].repeat(9), rtol=1e-11)
 
 
+@pytest.mark.parametrize("driver", ["arpack", "lanczos"])
+def test_a_band_from_zero_has_every_copy(driver):
+    model = pe.Model(sp.eye_array(40 * 19), sp.block_diag([chain(40)] * 19))
+    values = chain_eigenvalues(40)
+    modes = pe.solve_modes(model, band_hz=(0, np.sqrt(values[1]) / (2 * np.pi)), driver=driver)
+    assert_allclose(modes.eigenvalues, values[:2].repeat(19), rtol=1e-11)
+    assert modes.multiplicities.tolist() == [19] * 38
+
+
+@pytest.mark.parametrize("negative", [2, 30, 120])
+def test_a_band_from_zero_leaves_out_the_modes_of_an_unstable_model_below_it(negative):
+    values = chain_eigenvalues(300)
+    offset = values[negative - 1 : negative + 1].mean()
+    model = pe.Model(sp.eye_array(300), chain(300) - offset * sp.eye_array(300))
+    inside = values[negative : negative + 5] - offset
+    modes = pe.solve_modes(model, band_hz=(0, np.sqrt(inside[-1]) / (2 * np.pi)))
+    assert_allclose(modes.eigenvalues, inside, rtol=1e-9)
+    assert_array_equal(modes.indices, negative + np.arange(5))
+
+
 def test_memory_beyond_the_shapes_does_not_grow_with_the_slices(thin_slices):
     size, extra = 6000, []
     model, hz = pe.Model(sp.eye_array(size), chain(size)), np.sqrt(chain_eigenvalues(size)) / 6.2832

@@ -70,6 +70,13 @@ def test_a_band_of_a_free_body_with_repeated_modes(shifts):
     assert pe.certify(updated).spillover_bound < 1e-8 and pe.verify(updated).passed
 
 
+@pytest.mark.parametrize(("make", "count"), [(plate, 1), (plate, 30), (free_block, 8)])
+def test_a_band_from_zero_that_is_searched_from_below_takes_two(shifts, make, count):
+    modes = pe.solve_modes(make(), band_hz=(0, gap_above(make(), count)), driver="lanczos")
+    assert np.sign(shifts).tolist() == [1, -1] and modes.complete
+    assert_allclose(modes.hz[~modes.rigid], dense_hz(make())[:count][~modes.rigid], rtol=1e-11)
+
+
 def test_a_band_of_a_slender_beam_takes_the_careful_way(shifts):
     modes = pe.solve_modes(pe.Model(*hermite(1500)), band_hz=(0, 200))
     assert_allclose(modes.hz, beam_hz(3), rtol=1e-8)

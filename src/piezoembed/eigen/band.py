@@ -4,7 +4,7 @@ Counts at the edges say how many modes a slice holds. They are the ones nearest 
 one search there finds them. Only one factor and one slice's search are alive at a time.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
@@ -35,6 +35,15 @@ class _Edge(NamedTuple):
     below: int
 
 
+class _Slice(NamedTuple):
+    """Its edges, a search that holds its modes, and their places in that."""
+
+    low: _Edge
+    high: _Edge
+    found: Found
+    places: slice
+
+
 def band_modes(base: BaseShift, search: Search, band_hz: Any, with_residuals: bool) -> Modes:
     operator = base.operator
     low_hz, high_hz = checked_band(band_hz)
@@ -57,16 +66,16 @@ def band_modes(base: BaseShift, search: Search, band_hz: Any, with_residuals: bo
     high = _counted(base, top)
     if low_hz:
         low = _counted(base, float(to_eigenvalues(low_hz)) * (1 - _WIDER))
-    else:  # then rigid modes belong to it, on either side of zero
-        base.bottom  # noqa: B018 (settles the base shift)
-        low = _Edge(base.factored().shift or 0.0, operator.modes_below or 0)
+        slices = _slices(base, search, low, high)
+    else:
+        low, slices = _slices_from_zero(base, search, high)
     if (count := high.below - low.below) > MAX_MODES:
         raise InputError(
             f"the band holds {count:,} modes, and the limit is {MAX_MODES:,}; is it in Hz?"
         )
     values, shapes = np.empty(count), np.empty((operator.model.size, count), order="F")
     multiplicities, parts = np.empty(count, int), []
-    for first, last, found, places in _slices(base, search, low, high):
+    for first, last, found, places in slices:
         parts.append(part := slice(first.below - low.below, last.below - low.below))
         values[part], shapes[:, part] = found.values[places], found.shapes[:, places]
         multiplicities[part] = found.multiplicities[places]
@@ -91,10 +100,22 @@ def _counted_modes(
     )
 
 
-def _slices(
-    base: BaseShift, search: Search, low: _Edge, high: _Edge
-) -> Iterator[tuple[_Edge, _Edge, Found, slice]]:
-    """Each slice's edges, a search that holds its modes, and their places in that."""
+def _slices_from_zero(
+    base: BaseShift, search: Search, high: _Edge
+) -> tuple[_Edge, Iterator[_Slice]]:
+    """The lower edge is the base shift, since rigid modes lie on either side of zero.
+
+    That needs a search of its own, which may as well be the one for a single slice.
+    """
+    is_one_slice = high.below <= MOST_IN_A_SLICE
+    found = base.lowest_modes(high.below + _SPARE if is_one_slice else 1)
+    low = _Edge(found.shift, found.modes_below or 0)
+    if is_one_slice:
+        return low, iter([_filled(low, high, found, base.further)])
+    return low, _slices(base, search, low, high)
+
+
+def _slices(base: BaseShift, search: Search, low: _Edge, high: _Edge) -> Iterator[_Slice]:
     if not (count := high.below - low.below):
         return
     middle = _counted(base, low.value + _OFF_CENTRE * (high.value - low.value))
@@ -102,18 +123,29 @@ def _slices(
         yield from _slices(base, search, low, middle)
         yield from _slices(base, search, middle, high)
         return
-    found = search.polished(search.afresh(count + _SPARE))
+
+    def further(found: Found, more: int) -> Found:
+        return search.polished(search.further(found, more))
+
+    yield _filled(low, high, search.polished(search.afresh(count + _SPARE)), further)
+
+
+def _filled(
+    low: _Edge, high: _Edge, found: Found, further: Callable[[Found, int], Found]
+) -> _Slice:
+    """Search on until all modes between the edges are there."""
+    count = high.below - low.below
     for _ in range(_MAX_SEARCHES):
         places = slice(found.below(low.value), found.below(high.value))
         if (missing := count - (places.stop - places.start)) <= 0:
             break
-        found = search.polished(search.further(found, missing + _SPARE))
+        found = further(found, missing + _SPARE)
     if missing:
         raise SolveError(
             f"the inertia count shows {count} modes from {to_hz(low.value):.6g} to "
             f"{to_hz(high.value):.6g} Hz, but {count - missing} were found"
         )
-    yield low, high, found, places
+    return _Slice(low, high, found, places)
 
 
 def _counted(base: BaseShift, value: float) -> _Edge:
