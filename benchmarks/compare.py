@@ -3,7 +3,8 @@
     python benchmarks/compare.py [--only PART ...] [--repeats 3] [--baseline SRC] [-o FOLDER]
 
 It checks that all agree on the frequencies, and writes results.md and scaling.png. All parts take
-about 90 minutes and 20 GB. SLEPc is Debian's python3-slepc4py-real, under the system Python.
+an hour or more, and 20 GB. They need the extras `test` and `cholmod`. SLEPc is Debian's
+python3-slepc4py-real, under the system Python.
 """
 
 import argparse
