@@ -125,19 +125,25 @@ class Benchmark:
         order, ranks = self.peers[model]
         return {f"SLEPc ({order}, {ranks} ranks)": partial(slepc, matrices, order, ranks, count)}
 
-    def against_slepc(self, model, most, count=20, repeats=None):
+    def against_slepc(self, model, most=None, count=20, repeats=None):
         ours = {"piezoembed": partial(task, "modes", model=model, count=count)}
         routes = self.tuned_slepc(model, count) | ours
         _, result = self.race(f"{count} modes of {model}", routes, repeats=repeats)
         self.say(
             f"\nOn {result['backend']}, backward error {result['error']:.0e}; {_stages(result)}"
         )
-        self.judge(f"{count} modes of {model} against SLEPc", result["ratio"], most=most)
+        if most is not None:
+            self.judge(f"{count} modes of {model} against SLEPc", result["ratio"], most=most)
 
     def twenty(self):
         for model in ("plate-105k", "plate-106k", "block-59k"):
             self.against_slepc(model, most=0.55)
         self.against_slepc("part-86k", most=0.85)
+
+    def shapes(self):
+        """Models that have no target, and on which nothing was tuned."""
+        for model in ("square-92k", "bar-98k", "sheet-92k", "part-144k"):
+            self.against_slepc(model)
 
     def many(self):
         self.against_slepc("plate-105k", most=0.5, count=200, repeats=1)
@@ -260,8 +266,8 @@ class Benchmark:
 
 
 PARTS = (
-    "twenty", "many", "options", "eigsh", "without_mkl", "assembly", "update", "scaling",
-    "largest", "multigrid",
+    "twenty", "shapes", "many", "options", "eigsh", "without_mkl", "assembly", "update",
+    "scaling", "largest", "multigrid",
 )  # fmt: skip
 
 

@@ -25,11 +25,15 @@ PLATES = {
     "plate-335k": (180, 54, 8),
     "plate-1m": (320, 96, 8),
     "plate-2m": (444, 132, 8),
+    "square-92k": (64, 64, 5),
+    "bar-98k": (130, 14, 12),
+    "sheet-92k": (180, 50, 2),
 }
 OTHERS = {
     "block-59k": lambda: pe.gallery.block(24),
     "block-1m": lambda: pe.gallery.block(63),
     "part-86k": lambda: pe.gallery.patched_part(5),
+    "part-144k": lambda: pe.gallery.patched_part(6, seed=3),
 }
 
 
