@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -142,3 +143,15 @@ except pe.PiezoEmbedError as error:
     done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True)
     assert done.returncode == 0 and b"cannot be written" in done.stdout
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("check", [pe.certify, pe.verify])
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_failed_check_of_version_1_names_the_remedy(check, version, caplog):
+    model = pe.load(VERSION_1.with_name(f"model-v{version}.h5"))
+    assert check(model).passed
+    assert "version 1" not in caplog.text
+    *earlier, last = model.update.steps
+    missed = replace(last, targets=last.targets * (1 + 1e-8))
+    assert not check(model.with_update(replace(model.update, steps=(*earlier, missed)))).passed
+    assert ("run its job again" in caplog.text) == (version == 1)

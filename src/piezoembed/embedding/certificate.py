@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,8 @@ from piezoembed.eigen.rounding import NOTICEABLE, uncertainty_in_words
 from piezoembed.embedding.record import antiresonance_entries
 from piezoembed.errors import InputError
 from piezoembed.model import Model, Step, Update, to_hz
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,3 +145,12 @@ def comparable_steps(steps: Sequence[Step]) -> Sequence[Step]:
     while start and steps[start - 1].floating == steps[-1].floating:
         start -= 1
     return steps[start:]
+
+
+def explain_failure(steps: Sequence[Step]) -> None:
+    """Name a likely cause of a failed check, if the steps hold one."""
+    if any(step.is_of_version_1 for step in comparable_steps(steps)):
+        log.warning(
+            "this update comes from a file of version 1. It was made in plain arithmetic, which "
+            "loses digits on slender parts; to get them back, run its job again"
+        )

@@ -14,7 +14,12 @@ from piezoembed.arrays import Floats, Ints, Numbers
 from piezoembed.eigen import ModalSolver
 from piezoembed.eigen.ritz import graded_eigh
 from piezoembed.embedding.bound import spillover_bound
-from piezoembed.embedding.certificate import Certificate, as_updated, comparable_steps
+from piezoembed.embedding.certificate import (
+    Certificate,
+    as_updated,
+    comparable_steps,
+    explain_failure,
+)
 from piezoembed.embedding.change import ChangeNorms
 from piezoembed.embedding.projection import Projection
 from piezoembed.embedding.record import antiresonance_entries, largest_miss
@@ -41,6 +46,8 @@ def certify(model: Model) -> Certificate:
         certificate = Certifier(model, update.basis, update.shapes).certify(update.steps)
     if certificate.caveat:
         log.warning("%s", certificate.caveat)
+    if not certificate.passed:
+        explain_failure(update.steps)
     return certificate
 
 
@@ -132,7 +139,7 @@ class Certifier:
         renewed = list(steps)
         for place in range(len(steps) - len(comparable_steps(steps)), len(steps)):
             step = steps[place]
-            if step.residuals and step.residuals.lowest is None:
+            if step.residuals and step.is_of_version_1:
                 lowest, bound = self._lowest_after(tuple(steps[:place])), step.spillover_bound
                 renewed[place] = replace(
                     step,

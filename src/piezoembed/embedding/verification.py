@@ -13,7 +13,7 @@ from piezoembed.arrays import Bools, Floats, Ints, Numbers
 from piezoembed.charts.tables import verification_html
 from piezoembed.eigen import ModalSolver
 from piezoembed.eigen.request import MAX_MODES, Request
-from piezoembed.embedding.certificate import as_updated, comparable_steps
+from piezoembed.embedding.certificate import as_updated, comparable_steps, explain_failure
 from piezoembed.embedding.electrode_checks import (
     ElectrodeCheck,
     check_capacitances,
@@ -132,6 +132,8 @@ def verify(
         *check_couplings(original, model, check.kept, tolerance),
     )
     failures = [*check.failures, *(one.failure for one in electrodes if not one.passed)]
+    if failures:
+        explain_failure(steps)
     return Verification(
         tuple(check.comparisons),
         tuple(dict.fromkeys(failures)),

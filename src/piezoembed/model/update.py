@@ -57,6 +57,11 @@ class Step:
     def __repr__(self) -> str:
         return f"<Step: {len(self.targets)} modes moved>"
 
+    @property
+    def is_of_version_1(self) -> bool:
+        """Whether its residuals show that it was made for version 1 of the saved model."""
+        return self.residuals is not None and self.residuals.lowest is None
+
     def on_columns(self, columns: Ints) -> "Step":
         """The same step on a basis of only these columns of U."""
         kept, coupling = np.ix_(columns, columns), self.coupling_core
