@@ -10,8 +10,11 @@ from exports import test_pencils as pencils
 from numpy.testing import assert_allclose
 from oracles import dense_hz
 from response import response_cases
+from slender import hermite
 
 import piezoembed as pe
+from piezoembed.eigen import ModalSolver
+from piezoembed.eigen.search import Search
 from piezoembed.model import checks
 
 
@@ -84,3 +87,15 @@ def test_such_a_row_in_another_program_s_export(tmp_path, diagonal):
     modes = pe.solve_modes(pe.Model(pencil.sparse_mass, spoilt), 10)
     assert_allclose(modes.hz, dense_hz(pencils.mass_only())[:10], rtol=1e-9 + abs(diagonal) / 1e3)
     assert modes.complete and not modes.rigid.any()
+
+
+def test_a_polish_that_loses_digits_is_dropped(monkeypatch):
+    solver = ModalSolver(pe.Model(*hermite(40)))
+    solver.operator.move_to(0.0)
+    search = Search(solver.operator, True, "arpack")
+    found = search.afresh(3)
+    usable, *worse = (
+        replace(found, errors=np.array([0.0, 0.0, error])) for error in (3e-9, 2e-8, 5e-9, 3e-8)
+    )
+    monkeypatch.setattr(search, "_besides", lambda *_: worse.pop(0))
+    assert search.polished(usable) is usable and not worse

@@ -50,8 +50,11 @@ class Search:
         return self._besides(found.shapes, more)
 
     def polished(self, found: Found) -> Found:
-        """Modes very near the shift swamp the rest, until they are projected out."""
-        pencil = self._operator.pencil
+        """Modes very near the shift swamp the rest, until they are projected out.
+
+        A round can also lose digits, so if none succeeds the best is kept.
+        """
+        pencil, best = self._operator.pencil, found
         for _ in range(
             _POLISHES * (self._definite_mass and self.driver not in drivers.BY_RESIDUAL)
         ):
@@ -64,8 +67,9 @@ class Search:
                 break
             found = self._besides(found.shapes[:, ~poor], int(poor.sum()))
             if found.errors.max() < _OF_INERTIA:
-                break
-        return found
+                return found
+            best = min(found, best, key=lambda one: one.errors.max())
+        return best
 
     def covering(self, found: Found, request: Request) -> Found:
         """Search on until the modes nearest the shift in μ include those nearest in Hz."""
