@@ -1,36 +1,74 @@
-"""Pivots for Lagrange multipliers, in a factorization that cannot look for them.
+"""Pivots for Lagrange multipliers, in a factorization that cannot look far for them.
 
 Each multiplier's row and column take in a share of those of one dof that it holds. TᵀAT then has a
 diagonal there, and by Sylvester's law the inertia of A. Unlike a penalty, it changes no solution.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from piezoembed.arrays import Sparse
+from piezoembed.arrays import Floats, Ints, Sparse
 from piezoembed.linalg.pencil import ScaledPencil
 
 _SHARE = 0.25
 """Of what would eliminate the dof. With all of it, the block of neighbours could be singular."""
-_STRONG = 0.1
-"""Against the largest entry of a constraint, one that may give it its pivot."""
+_LEAST_DIAGONAL = 0.1
+"""Of a dof that lends a pivot, in the scaled pencil."""
+_LEAST_WEIGHTS = (0.5, 0.1, 1e-2, 1e-3, 1e-4, 1e-6)
+"""Of that dof in its constraint, against the largest. The first that serves most is taken."""
 
 
-def congruence(pencil: ScaledPencil) -> Sparse:
-    """T for the scaled pencil, at any shift. It is unit triangular, up to the order of its rows."""
+class Congruence:
+    """TᵀAT for one shift of a scaled pencil. T is unit triangular, up to the order of its rows."""
+
+    def __init__(self, pencil: ScaledPencil, shift: float) -> None:
+        self._pencil, self._shift = pencil, shift
+        self._change = sp.eye_array(pencil.size, format="csr") - _shares(pencil, shift)
+
+    def upper(self) -> Sparse:
+        """Its upper triangle, with the whole diagonal. The pattern varies with the shift."""
+        whole = self._change.T @ self._pencil.full(self._shift) @ self._change
+        upper = sp.csr_array(sp.triu(whole))
+        upper.setdiag(upper.diagonal())
+        return upper
+
+    def solve(self, solve: Callable[[Floats], Floats], rhs: Floats) -> Floats:
+        """A⁻¹ rhs, from a solve with TᵀAT."""
+        return np.asarray(self._change @ solve(self._change.T @ rhs))
+
+
+def _shares(pencil: ScaledPencil, shift: float) -> Sparse:
+    """I − T: one entry in the column of each multiplier that finds a dof."""
     multipliers, scaling = np.flatnonzero(pencil.multipliers), pencil.scaling
-    diagonal = np.where(pencil.multipliers, 0.0, pencil.diagonal * scaling**2)
-    has_pivot = np.abs(diagonal) > _STRONG
-    held = sp.csr_array(pencil.stiffness[multipliers] @ sp.diags_array(scaling * has_pivot))
-    sizes = abs(held)
-    largest = np.repeat(sizes.max(axis=1).toarray().ravel(), np.diff(sizes.indptr))
-    sizes.data[sizes.data < _STRONG * largest] = 0.0
-    sizes.eliminate_zeros()
-    # A dof serves once, or the ties to one node would fill in a dense and singular block.
-    partners = maximum_bipartite_matching(sizes, perm_type="column")
-    matched = np.flatnonzero(partners >= 0)
-    rows, columns = partners[matched], multipliers[matched]
-    entries = held[matched][:, rows].diagonal() * scaling[columns]
-    shares = sp.csr_array((_SHARE * entries / diagonal[rows], (rows, columns)), (pencil.size,) * 2)
-    return sp.csr_array(sp.eye_array(pencil.size) - shares)
+    # Not the diagonal of A, in which K and σM may cancel. A heavy dof lends little at any shift,
+    # since its mass would magnify the rounding that it gets back.
+    inertias = max(abs(shift), pencil.scale) * pencil.masses
+    sizes = np.maximum(np.abs(pencil.diagonal), inertias) * scaling**2
+    lends = (sizes > _LEAST_DIAGONAL) & ~pencil.multipliers
+    constraints = sp.diags_array(scaling[multipliers]) @ pencil.stiffness[multipliers]
+    constraints = sp.csr_array(constraints @ sp.diags_array(lends * scaling))
+    found, rows = _matched(abs(constraints) @ sp.diags_array((sizes + ~lends) ** -0.5))
+    entries = constraints[found][:, rows].diagonal()
+    shares = _SHARE * entries / np.copysign(sizes[rows], pencil.diagonal[rows])
+    return sp.csr_array((shares, (rows, multipliers[found])), shape=pencil.stiffness.shape)
+
+
+def _matched(weights: Sparse) -> tuple[Ints, Ints]:
+    """As many rows as can be, each with a column of its own, and the weakest of them strong.
+
+    If a column served twice, all ties to one node would fill in a dense and singular block.
+    SciPy's weighted matching would take time in proportion to rows times columns.
+    """
+    largest = np.repeat(weights.max(axis=1).toarray().ravel(), np.diff(weights.indptr))
+    matchings = []
+    for least in _LEAST_WEIGHTS:
+        strong = weights.copy()
+        strong.data = weights.data > least * largest
+        strong.eliminate_zeros()
+        matchings.append(maximum_bipartite_matching(strong, perm_type="column"))
+    columns = max(matchings, key=lambda one: (one >= 0).sum())
+    rows = np.flatnonzero(columns >= 0)
+    return rows, columns[rows]

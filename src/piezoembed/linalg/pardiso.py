@@ -14,6 +14,7 @@ import numpy as np
 from piezoembed.arrays import Floats, Ints, Sparse
 from piezoembed.errors import SolveError
 from piezoembed.linalg import mkl
+from piezoembed.linalg.congruence import Congruence
 from piezoembed.linalg.factorization import BreakdownError, Threaded
 from piezoembed.linalg.nodes import node_graph
 from piezoembed.linalg.pencil import ScaledPencil
@@ -41,7 +42,7 @@ _GIVEN_ORDER, _RETURN_ORDER = {4: 1}, {4: 2}
 _MERGED_FROM, _MERGED_FROM_POTENTIALS = 250_000, 0.05
 """Merging saves time in the analysis, and memory. A smaller and mostly elastic model loses more
 than that in the kernels of single precision, so its nodes are ordered by a call of their own."""
-_CAREFUL = {10: 1, 12: 1}  # scaling and matching, which pair each multiplier with a pivot
+_CAREFUL = {10: 1, 12: 1}  # scaling and matching, which pair each small diagonal with a pivot
 _PERTURBED_PIVOTS, _NEGATIVE_PIVOTS = 13, 22
 _ANALYSIS_KIB, _PERMANENT_KIB, _FACTOR_KIB = 14, 15, 16
 
@@ -52,13 +53,14 @@ def library() -> ctypes.CDLL | None:
 
 
 class Pardiso(Threaded):
-    """One ordering and symbolic analysis serve every shift."""
+    """One ordering and symbolic analysis serve every shift, unless there are multipliers."""
 
     name = "pardiso"
 
     def __init__(self, pencil: ScaledPencil) -> None:
         super().__init__(pencil)
         self._handle: _Handle | None = None
+        self._congruence: Congruence | None = None
 
     def predicted_bytes(self) -> int:
         kib = self._analysed(0.0, careful=False).settings.astype(np.int64)
@@ -76,19 +78,24 @@ class Pardiso(Threaded):
         return int(handle.settings[_NEGATIVE_PIVOTS])
 
     def solve(self, rhs: Floats) -> Floats:
-        assert self._handle is not None
-        return self._handle.call(_SOLVE, column_major(rhs, self.precision))
+        return self._congruence.solve(self._solve, rhs) if self._congruence else self._solve(rhs)
 
     def close(self) -> None:
         if self._handle is not None:
             self._handle.release()
         self._handle = None
 
+    def _solve(self, rhs: Floats) -> Floats:
+        assert self._handle is not None
+        return self._handle.call(_SOLVE, column_major(rhs, self.precision))
+
     def _analysed(self, shift: float, careful: bool) -> "_Handle":
-        triangle = self._pencil.upper(shift, self.precision)
-        careful = careful or bool(self._pencil.multipliers.any())
-        # A matching depends on the values, so it cannot be carried to another shift.
-        if self._handle is None or careful or self._handle.options is _CAREFUL:
+        pencil = self._pencil
+        congruence = Congruence(pencil, shift) if pencil.multipliers.any() and not careful else None
+        triangle = congruence.upper() if congruence else pencil.upper(shift, self.precision)
+        self._congruence = congruence
+        # A matching depends on the values, as a congruence does, so neither serves another shift.
+        if self._handle is None or careful or congruence or self._handle.options is _CAREFUL:
             self.close()
             self._handle = _Handle(triangle, _CAREFUL) if careful else self._new_handle(triangle)
             self._handle.call(_ANALYSE)

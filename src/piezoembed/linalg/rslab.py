@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from piezoembed.arrays import Floats, Sparse
 from piezoembed.linalg import pardiso
+from piezoembed.linalg.congruence import Congruence
 from piezoembed.linalg.factorization import BreakdownError, Threaded
 from piezoembed.linalg.memory import return_freed_memory
 from piezoembed.linalg.pencil import ScaledPencil
@@ -30,7 +31,7 @@ def library() -> Any:
 
 
 class Rslab(Threaded):
-    """One analysis serves every shift and both precisions, unless the model `is_lean`."""
+    """One analysis serves every shift and both precisions, but for `is_lean` or multipliers."""
 
     name = "rslab"
 
@@ -50,17 +51,23 @@ class Rslab(Threaded):
 
     def factor(self, shift: float, careful: bool) -> int | None:
         self._solve = None
-        if careful or self._pencil.multipliers.any():  # rslab pivots within a supernode only
+        if careful:  # rslab pivots within a supernode only
             pivoting = (pardiso.Pardiso if pardiso.library() else SuperLU)(self._pencil)
             self._solve = pivoting.solve
             return pivoting.factor(shift, careful=True)
-        analysis, values = self._analysed(), self._pencil.upper(shift, self.precision).data
-        if self.is_lean:
-            self._pencil.forget_upper()
-            self._analysis = None
-            return_freed_memory()
-        factor = _factor(analysis, values)
-        self._solve = partial(_solve, factor, self.precision)
+        if self._pencil.multipliers.any():
+            self._analysis, congruence = None, Congruence(self._pencil, shift)
+            upper = congruence.upper()
+            factor = _factor(_analysis(upper), upper.data)
+            self._solve = partial(congruence.solve, partial(_solve, factor, self.precision))
+        else:
+            analysis, values = self._analysed(), self._pencil.upper(shift, self.precision).data
+            if self.is_lean:
+                self._pencil.forget_upper()
+                self._analysis = None
+                return_freed_memory()
+            factor = _factor(analysis, values)
+            self._solve = partial(_solve, factor, self.precision)
         _, negative, zero = factor.inertia
         return None if zero else int(negative)
 
