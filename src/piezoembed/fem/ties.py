@@ -118,7 +118,7 @@ def _near_faces(
     apart = (faces[face] != node[:, None]).all(axis=1)
     face, node = face[apart], node[apart]
     offsets = points[faces[face]] - points[node, None]
-    foot = _project(kind, offsets)
+    foot = project(kind, offsets)
     inside = _clamped(kind, foot)
     gaps = np.linalg.norm(np.einsum("pa,pak->pk", kind.values(inside), offsets), axis=1)
     # Just past an edge the face is extended, so that the node need not move sideways.
@@ -134,7 +134,7 @@ def _near_faces(
     return Bond(node[close], matrix), gaps[close]
 
 
-def _project(kind: CellType, offsets: Floats) -> Floats:
+def project(kind: CellType, offsets: Floats) -> Floats:
     """Reference coordinates of each face's point nearest to the origin, by Gauss-Newton."""
     foot = np.tile(kind.nodes.mean(axis=0), (len(offsets), 1))
     for _ in range(_NEWTON_STEPS):

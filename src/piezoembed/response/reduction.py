@@ -38,8 +38,9 @@ def reduce_model(
     modes: Modes | int | None,
     backend: Backend,
     reach: float = 0.0,
+    min_hz: float = 0.0,
 ) -> tuple[ModalSum, Modes]:
-    """A sum that holds up to `max_hz`, or up to the highest mode; and its modes.
+    """A sum that holds from `min_hz` to `max_hz`, or to the highest mode; and its modes.
 
     Modes that have to be found go up to the frequency `reach` at least.
     """
@@ -52,7 +53,7 @@ def reduce_model(
             hz = max(reach, max_hz or 0.0) if modes is None else reach
             modes = _modes_up_to(solver, hz, modes)
         top = max_hz or float(modes.hz.max())
-        return warn_if_unsettled(superpose(solver, modes, ports, (0.0, top))), modes
+        return warn_if_unsettled(superpose(solver, modes, ports, (min_hz, top))), modes
 
 
 def warn_if_unsettled(total: ModalSum) -> ModalSum:
@@ -96,7 +97,7 @@ def superpose(
             "modal superposition needs a stable model with a positive mass; only the exact "
             "sweep can take this one"
         )
-    probes = np.linspace(*band, _PROBES + 1)[1:] if band[1] else np.zeros(0)
+    probes = np.unique(np.linspace(*band, _PROBES + 1)[1:]) if band[1] else np.zeros(0)
     exact_values = _exact_values(modes, exact_hz)
     history: list[Numbers] = []
     exact_history: list[Floats] = []
