@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from piezoembed.fem.conductors import with_conductors
 from piezoembed.fem.constraints import ConstraintSet, Unknowns, without_idle_motions
 from piezoembed.fem.elements import ANALYSES, MASSES
 from piezoembed.fem.losses import with_material_losses
-from piezoembed.fem.mesh import as_mesh
+from piezoembed.fem.mesh import Mesh, as_mesh
 from piezoembed.fem.node_table import NodeTable
 from piezoembed.fem.parts import (
     Coupling,
@@ -40,6 +41,30 @@ from piezoembed.model.origin import CellBlock, Eliminated
 from piezoembed.progress import stage
 
 UNITS = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "µm": 1e-6, "nm": 1e-9, "in": 0.0254}
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    """The arguments of `assemble`."""
+
+    mesh: Mesh
+    regions: Sequence[Region]
+    _: KW_ONLY
+    unit: str | None
+    supports: Sequence[Support] = ()
+    electrodes: Sequence[Electrode] = ()
+    ties: Sequence[Tie] = ()
+    equations: Sequence[Equation] = ()
+    masses: Sequence[PointMass | Lumped] = ()
+    springs: Sequence[Spring | ElasticSupport | Lumped] = ()
+    couplings: Sequence[Coupling] = ()
+    analysis: str = "solid"
+    mass: str = "consistent"
+    notes: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        # A model keeps this, while its caller may go on to change the lists.
+        vars(self).update({key: [*x] for key, x in vars(self).items() if isinstance(x, list)})
 
 
 def assemble(
@@ -132,6 +157,22 @@ def assemble(
         weights += attached.mass[:: table.fields, :: table.fields].sum(axis=1)
         geometry = _geometry(table, unknowns, weights[: len(table.points)], unit, regions)
         model = _model(table, nodal, attached, unknowns, constraints.states, geometry, facts)
+    definition = Definition(
+        given,
+        regions,
+        unit=unit or None,
+        supports=supports,
+        electrodes=electrodes,
+        ties=ties,
+        equations=equations,
+        masses=masses,
+        springs=springs,
+        couplings=couplings,
+        analysis=kind.name,
+        mass=mass,
+        notes=notes,
+    )
+    model = model.with_origin(design=definition)
     return with_material_losses(model, given, regions, sections, mass).with_warnings(doubts)
 
 

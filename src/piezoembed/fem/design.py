@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from piezoembed.arrays import Bools
 from piezoembed.doubts import RunWarning, collecting, repeat
 from piezoembed.errors import InputError, suggest
-from piezoembed.fem.assembly import assemble
+from piezoembed.fem.assembly import Definition, assemble
 from piezoembed.fem.cells import PartCells
 from piezoembed.fem.elements import ANALYSES
 from piezoembed.fem.material import CATALOGUE, Material
@@ -21,14 +21,10 @@ from piezoembed.fem.mesh import Mesh, as_mesh, joined
 from piezoembed.fem.parts import (
     Coupling,
     ElasticSupport,
-    Electrode,
-    Equation,
     Lumped,
     PointMass,
     Region,
     Spring,
-    Support,
-    Tie,
 )
 from piezoembed.fem.values import about, choice
 from piezoembed.model import Model
@@ -36,29 +32,11 @@ from piezoembed.model.origin import DeckMaterial
 
 log = logging.getLogger(__name__)
 
+__all__ = ["Definition", "Design", "Part", "design_of", "motions_present", "potentials_present"]
+
 Part = Material | PointMass | Spring | ElasticSupport | Lumped
 _Place = tuple[str, int]
 """The name of a part, and which of its pieces."""
-
-
-@dataclass(frozen=True, eq=False)
-class Definition:
-    """The arguments of `assemble`."""
-
-    mesh: Mesh
-    regions: Sequence[Region]
-    _: KW_ONLY
-    unit: str | None
-    supports: Sequence[Support] = ()
-    electrodes: Sequence[Electrode] = ()
-    ties: Sequence[Tie] = ()
-    equations: Sequence[Equation] = ()
-    masses: Sequence[PointMass | Lumped] = ()
-    springs: Sequence[Spring | ElasticSupport | Lumped] = ()
-    couplings: Sequence[Coupling] = ()
-    analysis: str = "solid"
-    mass: str = "consistent"
-    notes: Sequence[str] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -240,6 +218,10 @@ class Design:
             if self._deck:
                 materials = {name: _deck_material(self.pieces(name)) for name in self.materials}
                 model = model.with_origin(deck=self._deck, materials=materials)
+            if self._layout:
+                plain = copy(self)
+                plain._last_steps, plain.warnings = (), ()
+                model = model.with_origin(design=plain)
             for change in self._last_steps:
                 model = change(model)
         if not quiet:
@@ -249,6 +231,30 @@ class Design:
 
     def __repr__(self) -> str:
         return f"<Design of {', '.join(self.parts)}>"
+
+
+def design_of(model: Model, purpose: str = "this") -> Design:
+    """The design that a model was assembled from: after a fit, with its constants and dimensions.
+
+    Its `model` has no update, and the electrodes' states that the design gives.
+    `purpose` says what needs the design, in the error for a model that has none.
+    """
+    if not isinstance(model, Model):
+        raise InputError(f"expected a Model, not {type(model).__name__}")
+    match model.origin.design:
+        case Design() as design:
+            return design
+        case Definition() as definition:
+            return Design.from_mesh(**vars(definition))
+    if model.geometry is not None and model.geometry.analysis:
+        cause = (
+            "this model has only the mesh's points and cells, as version 0.1 saved them (formats 1 "
+            "and 2) and as CalculiX or a fit between exports leaves them. Run its job again, "
+            "with [mesh] or [deck] as its source"
+        )
+    else:
+        cause = "this model came from matrices, which hold none. Build it from [mesh] or [deck]"
+    raise InputError(f"{purpose} needs the model's mesh, materials and supports, but {cause}")
 
 
 def _as_tuple(part: Any) -> tuple[Any, ...]:

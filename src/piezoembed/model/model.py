@@ -27,6 +27,9 @@ from piezoembed.model.update import Factor, Update
 
 log = logging.getLogger(__name__)
 
+_BESIDE_THE_MATRICES = {"notes", "warnings", "fitted", "losses", "origin", "_nominal"}
+"""A change of any other field may change the modes, and so drops what a run found."""
+
 
 @dataclass(frozen=True, eq=False, init=False)
 class Model:
@@ -83,6 +86,8 @@ class Model:
     rigid_modes: int | None
     losses: Losses | None
     origin: Origin
+    kept: object
+    """What the run that made it found, which `response.kept` reads."""
     _original_electrodes: Electrodes
     _nominal: Model | None
 
@@ -131,6 +136,7 @@ class Model:
             rigid_modes=checks.rigid_count(rigid_modes),
             losses=None,
             origin=Origin(),
+            kept=None,
             _nominal=None,
         )
 
@@ -263,7 +269,12 @@ class Model:
 
     def with_rigid_modes(self, count: int | None) -> Model:
         """The same model, with this many rigid-body modes; None lets the solver decide."""
-        return self._with(rigid_modes=checks.rigid_count(count))
+        count = checks.rigid_count(count)
+        return self if count == self.rigid_modes else self._with(rigid_modes=count)
+
+    def with_kept(self, kept: object) -> Model:
+        """The same model, with the results of its run. With None, every question is solved."""
+        return self._with(kept=kept)
 
     def with_losses(self, losses: Losses | None) -> Model:
         """The same model, with the losses that its responses use; None takes them away."""
@@ -309,6 +320,7 @@ class Model:
             sparse_mass=checks.resized(self.sparse_mass, interior + len(floating)),
             sparse_stiffness=self.electrodes.border(stiffness, floating),
             dofs=self.dofs.with_electrodes(floating),
+            kept=self.kept,  # it knows the states that it holds for
         )
 
     def _with(self, **changes: Any) -> Model:
@@ -316,6 +328,8 @@ class Model:
         changed = copying.copy(self)
         for name in vars(self).keys() - self.__dataclass_fields__.keys():
             del vars(changed)[name]
+        if changes.keys() - _BESIDE_THE_MATRICES:
+            vars(changed).update(kept=None)
         vars(changed).update(changes)
         return changed
 

@@ -77,6 +77,8 @@ class Modes:
         The factorization and the iteration that found them.
     given : bool
         Whether they were computed elsewhere and only checked here, so that their scaling is free.
+    kept : bool
+        Whether they follow from the run that made an updated model, and not from a solve of it.
     warnings : tuple of RunWarning
         Reasons to doubt them, such as a count that could not be made.
     """
@@ -93,6 +95,7 @@ class Modes:
     backend: str = ""
     driver: str = ""
     given: bool = False
+    kept: bool = False
     warnings: tuple[RunWarning, ...] = ()
     residuals: Residuals | None = None
     source: str = ""

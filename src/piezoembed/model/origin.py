@@ -1,4 +1,4 @@
-"""What a model keeps of the structure that it came from, so that it can be exported.
+"""What a model keeps of the structure that it came from, for exports and fields.
 
 No solve uses any of it. The *whole rows* of a model are its interior rows, then one for every
 electrode, then those that supports, ties and equations have eliminated.
@@ -88,6 +88,8 @@ class Origin:
     deck_steps : tuple of (float, str)
         After a fit between decks: how far the model lies from `deck` toward each other one.
     change : FitChange or None
+    design
+        What it was assembled from, which `fem.design.design_of` reads.
     """
 
     eliminated: Eliminated | None = None
@@ -96,6 +98,7 @@ class Origin:
     materials: Mapping[str, DeckMaterial] = field(default_factory=dict)
     deck_steps: tuple[tuple[float, str], ...] = ()
     change: FitChange | None = None
+    design: object = None
 
     def toward(self, others: Sequence[tuple[float, Origin]]) -> Origin:
         """That of a model that lies so far along the straight line to each of the others."""

@@ -1,5 +1,6 @@
 """What a model does when it is driven and loaded: admittance, FRFs and a state-space form."""
 
+from piezoembed.response.kept import modes_of
 from piezoembed.response.loads import BaseAcceleration, Face, Pressure
 from piezoembed.response.network import Shunt
 from piezoembed.response.participation import coupling_factors, effective_masses
@@ -31,6 +32,7 @@ __all__ = [
     "effective_masses",
     "frequency_response",
     "impedance",
+    "modes_of",
     "state_space",
     "sweep_load",
 ]

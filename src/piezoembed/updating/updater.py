@@ -12,6 +12,7 @@ from piezoembed.errors import InputError, SolveError
 from piezoembed.measure import Measurements
 from piezoembed.model import Model, Step
 from piezoembed.progress import stage
+from piezoembed.response.kept import keep
 from piezoembed.response.modal import ModalSum
 from piezoembed.updating.basis import DRAWN, Basis, compared_hz
 from piezoembed.updating.certificate import Certificate, Certifier, certify
@@ -42,7 +43,9 @@ class Embedded:
     warnings: tuple[RunWarning, ...]
 
     def model(self) -> Model:
-        return self.embedding.model(self.step, self.pairing.places).with_warnings(self.warnings)
+        places = self.pairing.places
+        model = self.embedding.model(self.step, places).with_warnings(self.warnings)
+        return keep(model, self.embedding.basis.modes, places, self.response)
 
     def certificate(self, certifier: Certifier | None = None) -> Certificate:
         """Raises an error unless it passes. A `certifier` of the embedding makes this O(p³)."""
