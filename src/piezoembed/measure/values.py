@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from piezoembed.doubts import warn
 from piezoembed.errors import InputError
 from piezoembed.measure.circuit.result import Branch
+from piezoembed.measure.slips import frequency_slip
 from piezoembed.model import Sensor
 
 FREQUENCY, COUPLING, CAPACITANCE, SHAPE = 0.001, 0.01, 0.01, 0.05
@@ -246,7 +247,11 @@ class MeasuredMode:
         if not all(_is_positive(k) and k < 1 for k in by_factor.values()):
             raise InputError("a coupling factor k_eff must lie between 0 and 1 (not in per cent)")
         for hz in by_hz.values():
-            if _check_positive(hz, "antiresonance_hz") <= self.hz:
+            low, high = sorted([_check_positive(hz, "antiresonance_hz"), self.hz])
+            other = "resonance" if high == self.hz else "antiresonance"
+            if slip := frequency_slip(low, high, f"a mode whose {other} is {high:g} Hz"):
+                raise InputError(slip)
+            if hz <= self.hz:
                 raise InputError(
                     f"the antiresonance {hz:g} Hz is not above its resonance: "
                     "opening the circuit can only stiffen a structure"

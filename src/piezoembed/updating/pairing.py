@@ -15,6 +15,7 @@ from piezoembed.arrays import Floats, Ints
 from piezoembed.doubts import RunWarning, collecting, warn
 from piezoembed.errors import InputError
 from piezoembed.measure import MeasuredMode, Measurements
+from piezoembed.measure.slips import capacitance_slip, frequency_slip
 from piezoembed.measure.values import merged
 from piezoembed.model import Model, Modes, Sensor
 from piezoembed.response.participation import effective_coupling
@@ -244,6 +245,7 @@ class _Pairer(Assigner):
             groups.setdefault(places[row], []).append(row)
             if not chosen or one.is_named or one.shape is not None:
                 self._warn_of_rivals(row, places[row], list(places.values()))
+        self._check_capacitances()
         return self._result(groups, dict(sorted(unpaired.items())))
 
     def _leave_out(self, reasons: Mapping[int, str]) -> None:
@@ -266,7 +268,10 @@ class _Pairer(Assigner):
         if one.peak and one.peak.is_weak:
             return "no mode suits this weak peak of the sweep"
         if not in_range.any() or row not in self._shapes:
-            return f"no free mode is within {options.frequency_limit:.0%} of its frequency"
+            why = f"no free mode is within {options.frequency_limit:.0%} of its frequency"
+            slips = (frequency_slip(one.hz, hz, "the model") for hz in self._hz.tolist())
+            slip = "" if in_range.any() else next(filter(None, slips), "")
+            return f"{why}. {slip}" if slip else why
         if (best := self._mac[row, in_range].max()) < options.mac_limit:
             return f"its best MAC is {best:.2f}, below the limit of {options.mac_limit:g}"
         return "another measurement fits its mode better"
@@ -297,12 +302,24 @@ class _Pairer(Assigner):
                 f"{modes.name(place)} is a rigid-body mode, and cannot be moved. Rigid modes "
                 "count; `piezoembed modes` lists them"
             )
+        named = f"{modes.name(place)}, which the model has at {self._hz[place]:.6g} Hz"
+        if one.eigenvalue is None and (slip := frequency_slip(one.hz, self._hz[place], named)):
+            raise one.error(f"{slip}. If all are that far off, check the model's unit of length")
         for other in (self._rows[at] for at in earlier):
             if not complement(one, other):
                 where = other.place.removeprefix(one.place.rpartition(": ")[0] + ": ")
                 if other.shape is not None or not where:
                     where = "another measurement" if other.shape is None else "a measured shape"
                 raise one.error(f"a duplicate: {modes.name(place)} is also the target of {where}")
+
+    def _check_capacitances(self) -> None:
+        response = self._candidates.response
+        for one in self._measured.capacitances:
+            if response and one.farads and not one.swept and one.electrode in response.electrodes:
+                own = response.farads(one.electrode)
+                named = f"{one.electrode!r}, which has {own:.4g} F in the model"
+                if slip := capacitance_slip(one.farads, own, named):
+                    raise InputError(slip)
 
     def _warn_of_rivals(self, row: int, place: int, used: list[int]) -> None:
         one = self._rows[row]
