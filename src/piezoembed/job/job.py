@@ -16,6 +16,7 @@ from piezoembed.errors import InputError, suggest
 from piezoembed.fem.material import CATALOGUE
 from piezoembed.fem.values import about, choice
 from piezoembed.job import tables
+from piezoembed.job.limits import LimitsTable
 from piezoembed.job.measured import CapacitanceTable, MeasurementFiles, ParameterTable, TargetTable
 from piezoembed.job.section import JobTable, first_problem, key, one_of
 from piezoembed.job.toml import read_toml
@@ -72,6 +73,7 @@ class Job(JobTable):
     modes: tables.ModesFile | None = key("eigenpairs from another program")
     solve: tables.SolveSettings = key("how the modes are found", tables.SolveSettings)
     update: tables.UpdateSettings = key("the parameters of the update", tables.UpdateSettings)
+    limits: LimitsTable = key("for a batch: the bounds within which a unit passes", LimitsTable)
 
     _file: Path | None
     _values: dict[str, Any]
