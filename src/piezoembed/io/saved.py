@@ -34,6 +34,7 @@ from piezoembed.model import (
     Update,
 )
 from piezoembed.model.origin import CellBlock, DeckMaterial, Eliminated, FitChange, Origin
+from piezoembed.model.update import Carried
 from piezoembed.progress import stage
 from piezoembed.solve import ModalSolver
 from piezoembed.updating.verdict import judge
@@ -268,6 +269,8 @@ def pack_step(step: Step, group: str) -> tuple[dict[str, Any], Arrays]:
         "capacitances": {name: one._asdict() for name, one in step.capacitances.items()},
         "losses": step.losses and step.losses.to_json(),
     }
+    if step.carried:
+        arrays |= {f"{group}/carried/{name}": x for name, x in step.carried._asdict().items()}
     names = [x for x in _STEP_ARRAYS + _ELECTRODE_ARRAYS if getattr(step, x) is not None]
     return facts, arrays | {f"{group}/{name}": getattr(step, name) for name in names}
 
@@ -276,6 +279,9 @@ def unpack_step(facts: Mapping[str, Any], arrays: Arrays, group: str) -> Step:
     names = [*_STEP_ARRAYS, *(x for x in _ELECTRODE_ARRAYS if f"{group}/{x}" in arrays)]
     if "details" in facts:
         facts = {**facts, **_from_details(facts["details"], arrays[f"{group}/gamma"])}
+    carried = None
+    if f"{group}/carried/forces" in arrays:
+        carried = Carried(*(arrays[f"{group}/carried/{name}"] for name in Carried._fields))
     return Step(
         **{name: arrays[f"{group}/{name}"] for name in names},
         floating=tuple(facts["floating"]),
@@ -289,6 +295,7 @@ def unpack_step(facts: Mapping[str, Any], arrays: Arrays, group: str) -> Step:
         ),
         capacitances={name: CapacitanceChange(**x) for name, x in facts["capacitances"].items()},
         losses=_unpack_losses(facts),
+        carried=carried,
     )
 
 

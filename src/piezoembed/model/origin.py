@@ -90,6 +90,8 @@ class Origin:
     change : FitChange or None
     design
         What it was assembled from, which `fem.design.design_of` reads.
+    history
+        A `History` of fit/history.py, after a fit or `modify`.
     """
 
     eliminated: Eliminated | None = None
@@ -99,6 +101,7 @@ class Origin:
     deck_steps: tuple[tuple[float, str], ...] = ()
     change: FitChange | None = None
     design: object = None
+    history: object = None
 
     def toward(self, others: Sequence[tuple[float, Origin]]) -> Origin:
         """That of a model that lies so far along the straight line to each of the others."""

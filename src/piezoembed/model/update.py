@@ -61,6 +61,18 @@ class CapacitanceChange(NamedTuple):
     voltage: Sequence[float] = ()
 
 
+class Carried(NamedTuple):
+    """The rows of U that are no unknowns of a model that `modify` gave this update.
+
+    `forces` and `inertia` are on its eliminated rows, for K and for M. `springs` is the share of
+    springs to the ground on its whole rows, and has no rows if there is none.
+    """
+
+    forces: Floats
+    inertia: Floats
+    springs: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Step:
     """One update. Nothing here is larger than rank × rank.
@@ -92,6 +104,9 @@ class Step:
         of K gain U D, and their block ΔC. None if no step has changed them.
     losses : Losses or None
         The model's, after this step.
+    carried : Carried or None
+        Set if the step stands for all updates before a `modify`. Its `targets` are then the μ that
+        the measured modes have after the change, and nothing certifies them.
     """
 
     indices: Ints
@@ -112,6 +127,7 @@ class Step:
     coupling_core: Floats | None = None
     block_change: Floats | None = None
     losses: Losses | None = None
+    carried: Carried | None = None
 
     def __repr__(self) -> str:
         return f"<Step: {len(self.targets)} modes moved>"

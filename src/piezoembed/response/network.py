@@ -222,8 +222,10 @@ class Network:
         """The same network, and the same reduced model, with another shunt in place of one."""
         return replace(self, shunts={**self.shunts, name: shunt})
 
-    def reduce(self, max_hz: float | None, modes: Modes | int | None, backend: Backend) -> LossySum:
-        """A sum that holds up to `max_hz`, and has every mode with a loss of its own."""
+    def reduce(
+        self, max_hz: float | None, modes: Modes | int | None, backend: Backend, min_hz: float = 0.0
+    ) -> LossySum:
+        """A sum that holds from `min_hz` to `max_hz`, and has every mode with a loss of its own."""
         losses = self.damping if isinstance(self.damping, Losses) else Losses()
         if isinstance(modes, Modes):
             check_own_modes(self.model, modes)
@@ -231,7 +233,9 @@ class Network:
             if self.reference is not self.model or not has_all:
                 max_hz, modes = max_hz or float(modes.hz.max()), None
         reach = 1.001 * losses.hz.max(initial=0.0)
-        total, modes = reduce_model(self.reference, self.ports, max_hz, modes, backend, reach)
+        total, modes = reduce_model(
+            self.reference, self.ports, max_hz, modes, backend, reach, min_hz
+        )
         if isinstance(losses, MaterialLosses):
             losses = losses_in_modes(losses, self.reference, modes, total)
         if isinstance(self.damping, Losses):
@@ -254,17 +258,25 @@ class Network:
             values[part] = self._respond(hz[part], unloaded[part], dielectric)
         return values
 
-    def _respond(self, hz: Floats, unloaded: Numbers, dielectric: Floats | float) -> Numbers:
-        count, s = len(self.terminals), 2j * np.pi * hz[:, None]
+    def solved(
+        self, hz: Floats, unloaded: Numbers, dielectric: Floats | float
+    ) -> tuple[Numbers, Numbers, Numbers]:
+        """The outputs of `ports` that are no terminals, and the terminals' V and Q."""
+        count = len(self.terminals)
         a, b = (np.tile(side + 0j, (len(hz), 1)) for side in self.unshunted_laws)
         for name, shunt in self.shunts.items():
             a[:, self.terminals.index(name)], b[:, self.terminals.index(name)] = shunt.law(hz)
         direct, sources = self.wiring()
         shunted = np.isin(self.terminals, list(self.shunts))
         leak = -1j * np.sign(hz)[:, None, None] * np.broadcast_to(dielectric, (count, count))
-        _, others, volts, charges = self.solve_terminals(
+        return self.solve_terminals(
             unloaded, unloaded @ direct, (a, b, np.where(shunted, a, 1)[..., None] * sources), leak
-        )
+        )[1:]
+
+    def _respond(self, hz: Floats, unloaded: Numbers, dielectric: Floats | float) -> Numbers:
+        s, sources = 2j * np.pi * hz[:, None], self.wiring()[1]
+        shunted = np.isin(self.terminals, list(self.shunts))
+        others, volts, charges = self.solved(hz, unloaded, dielectric)
         values = self.pick(others, volts, charges)
         for row, (signal, read) in enumerate(zip(self.outputs, self.reads, strict=True)):
             values[:, row] *= s**signal.derivatives

@@ -10,6 +10,10 @@ TESTED_SUPPORTS_ONLY = (
     "Supports: it holds on the tested supports only. It lacks the reactions of the modes, so on "
     "others it would tie the part to the ground."
 )
+_MODIFIED = (
+    "Supports: the model was modified after its update, so it is a prediction, which nothing "
+    "certifies. The nominal model must have the same added masses, springs and supports."
+)
 _OTHER_SUPPORTS = (
     "Supports: on the tested ones it gives the certified model. The update carries the reactions "
     "of its modes and exerts no force under rigid motion, so they may be changed or removed. The "
@@ -37,6 +41,8 @@ def contents(model: Model) -> str:
 
 
 def supports(model: Model) -> str:
+    if model.update and model.update.steps[-1].carried:
+        return _MODIFIED
     return TESTED_SUPPORTS_ONLY if model.origin.eliminated is None else _OTHER_SUPPORTS
 
 

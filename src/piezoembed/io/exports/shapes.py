@@ -1,6 +1,6 @@
 """Mode shapes for ParaView (VTU), and for modal test software (UFF)."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -30,8 +30,6 @@ def vtu_files(model: Model, modes: Modes) -> Files:
 
 
 def _write_vtu(model: Model, modes: Modes, path: Path) -> None:
-    import meshio
-
     geometry, values = model.geometry, model.nodal_values(modes.shapes)
     assert geometry is not None
     numbers = np.where(modes.indices >= 0, modes.indices, np.arange(len(modes))) + 1
@@ -43,13 +41,26 @@ def _write_vtu(model: Model, modes: Modes, path: Path) -> None:
             fields[f"{name} displacement{suffix}"] = part[:, :3, place]
             if model.potentials.any() or model.states:
                 fields[f"{name} potential{suffix}"] = part[:, 3, place]
+    write_vtu(path, geometry.points, geometry.cells, fields)
+
+
+def write_vtu(
+    path: Path,
+    points: Numbers,
+    cells: Mapping[str, Ints],
+    point_data: dict[str, Any],
+    cell_data: dict[str, Any] | None = None,
+) -> None:
+    """Each entry of `cell_data` is a list of arrays, one for each type of cell."""
+    import meshio
+
     for name in ("wedge15", "pyramid13"):  # meshio 5.3 writes them, but one table lacks them
         meshio._mesh.topological_dimension.setdefault(name, 3)
-    cells = [  # VTK has no pyramid with a node in the middle of its base
+    blocks = [  # VTK has no pyramid with a node in the middle of its base
         ("pyramid13", nodes[:, :13]) if name == "pyramid14" else (name, nodes)
-        for name, nodes in geometry.cells.items()
+        for name, nodes in cells.items()
     ]
-    meshio.vtu.write(path, meshio.Mesh(geometry.points, cells, point_data=fields))
+    meshio.vtu.write(path, meshio.Mesh(points, blocks, point_data, cell_data))
 
 
 def uff_files(model: Model, modes: Modes) -> Files:
