@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,10 @@ import numpy as np
 from piezoembed.arrays import Floats
 from piezoembed.errors import InputError
 from piezoembed.fem.design import Definition, Design
-from piezoembed.fem.parts import Lumped
-from piezoembed.fem.selection import select_cells, select_nodes
+from piezoembed.fem.refinement import carried
 from piezoembed.fem.values import position
 from piezoembed.fit.parameter import Parameter
 
-_ON_NODES = "supports", "electrodes", "ties", "masses", "springs", "couplings"
-_BY_POSITION = {"x", "y", "z", "radius", "box"}
 _ON_A_NODE = 1e-5
 """Of the mesh's largest side."""
 
@@ -67,25 +63,10 @@ def stretched(design: Design, stretches: Sequence[Stretch], weights: Floats) -> 
         pairs = zip(stretches, weights, strict=True)
         return np.asarray(points + sum(weight * stretch(points) for stretch, weight in pairs))
 
-    def carried(part: Any) -> Any:
-        if isinstance(part, Lumped):
-            return part
-        changes: dict[str, Any] = {}
-        for key, select in (("nodes", select_nodes), ("to", select_nodes), ("cells", select_cells)):
-            if (selector := getattr(part, key, None)) is not None:
-                changes[key] = _settled(selector, partial(select, mesh))
-        for key in ("at", "origin"):
-            if (place := getattr(part, key, None)) is not None:
-                changes[key] = moved(position(place, key)[None])[0]
-        return replace(part, **changes)
+    def placed(part: Any) -> Any:
+        given = [key for key in ("at", "origin") if getattr(part, key, None) is not None]
+        return replace(part, **{x: moved(position(getattr(part, x), x)[None])[0] for x in given})
 
-    parts = {key: list(map(carried, getattr(definition, key))) for key in ("regions", *_ON_NODES)}
+    chosen = carried(definition, lambda indices, _: indices)
+    parts = {key: list(map(placed, own)) for key, own in chosen.items()}
     return design.redefined(mesh=replace(mesh, points=moved(mesh.points)), **parts)
-
-
-def _settled(selector: Any, select: Callable[[Any], Any]) -> Any:
-    """The same choice, by indices where it was by position."""
-    if isinstance(selector, list | tuple):
-        return [_settled(one, select) for one in selector]
-    is_placed = isinstance(selector, Mapping) and _BY_POSITION & selector.keys()
-    return select(selector) if is_placed else selector
