@@ -20,6 +20,7 @@ from piezoembed.fem import (
     assemble,
 )
 from piezoembed.fem.design import Design
+from piezoembed.fem.refinement import refine
 from piezoembed.fit.calibration import Calibration, calibrate
 from piezoembed.fit.causes import Ranking, rank_causes
 from piezoembed.fit.parameter import Parameter
@@ -166,6 +167,7 @@ __all__ = [
     "read_shapes",
     "read_targets",
     "reduce_design",
+    "refine",
     "report",
     "run_cases",
     "run_job",

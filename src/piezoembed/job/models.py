@@ -14,6 +14,7 @@ from piezoembed import fem
 from piezoembed.doubts import collecting
 from piezoembed.errors import InputError, suggest
 from piezoembed.fem.design import Definition, Design
+from piezoembed.fem.refinement import refine
 from piezoembed.fem.selection import select_nodes
 from piezoembed.fem.values import about, choice
 from piezoembed.io.abaqus import load_deck, read_deck
@@ -78,6 +79,7 @@ def _mesh_design(job: Job, source: tables.MeshFile) -> Design:
             mass=source.mass,
             **_parts(job),
         )
+        design = refine(design, source.refine)
     return design.with_warnings(doubts)
 
 

@@ -51,6 +51,7 @@ class MeshFile(JobTable):
     analysis: Annotated[str, among(ANALYSES)] = key("solid, or a kind of plane model", "solid")
     mass: MassForm = key("the form of the mass matrix", "consistent")
     thickness: Positive | None = key("the depth of a plane model, in the mesh's unit")
+    refine: Count = key("how many times every cell is split, in eight or if plane in four", 0)
 
 
 class DeckFile(JobTable):
