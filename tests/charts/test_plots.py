@@ -147,7 +147,7 @@ def test_a_near_tile_hides_a_far_one_and_its_outline():
 
     for tiles in ((near, far), (far, near)):
         assert (
-            len(np.unique(picture(*tiles)[::2, ::2].reshape(-1, 4), axis=0)) == 2
+            len(np.unique(picture(*tiles)[::2, ::2, :3].reshape(-1, 3), axis=0)) == 2
         )  # with the paper
 
 

@@ -16,7 +16,7 @@ from scipy.io import mmwrite
 
 import piezoembed as pe
 from piezoembed import runner
-from piezoembed.charts.figure import COLOURS
+from piezoembed.charts.style import COLOURS
 from piezoembed.cli.examples import examples
 from piezoembed.io.exports import export
 from piezoembed.report import electrical, spectrum

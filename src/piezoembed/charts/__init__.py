@@ -1,5 +1,5 @@
 """Charts and HTML tables of plain values, for the report, the commands and notebooks.
 
-Matplotlib is slow to import, and only `markup` and `tables` do without it. Import the other
-modules where something is drawn.
+Matplotlib is slow to import, so a report does without it. Import `figure`, `scales`, `curves` and
+`spectrum` only where a figure is asked for.
 """

@@ -13,6 +13,9 @@ from matplotlib import cycler  # type: ignore[attr-defined]
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from piezoembed.charts.style import COLOURS as COLOURS
+from piezoembed.charts.style import INK as INK
+from piezoembed.charts.style import RULE, SOFT, printable
 from piezoembed.errors import InputError
 
 Target: TypeAlias = Axes | Sequence[Axes] | None
@@ -20,15 +23,6 @@ Target: TypeAlias = Axes | Sequence[Axes] | None
 
 DPI = 96
 """That of a web page, so that sizes can be given in its pixels."""
-INK, SOFT, RULE = "#1c2430", "#5b6675", "#e3e7ed"
-COLOURS = {
-    "after": "#1860b8",
-    "before": "#d9822b",
-    "good": "#17794a",
-    "bound": "#b3261e",
-    "still": "#7d8898",
-    "measured": "#c3cad4",
-}
 _CYCLE = [*list(COLOURS.values())[:4], "#7a4fb0", "#268caa", "#8a5a00", COLOURS["still"]]
 _STYLE: dict[Any, Any] = {
     "font.size": 9.75,
@@ -50,7 +44,6 @@ _STYLE: dict[Any, Any] = {
     "agg.path.chunksize": 20_000,  # or a long, noisy sweep overflows the renderer
     "svg.fonttype": "none",
 }
-_LONGEST_LABEL = 100
 _SETTINGS = threading.RLock()
 
 
@@ -124,9 +117,7 @@ def drawing(ax: Target, heights: Sequence[float], columns: int = 1) -> Iterator[
 
 def literal(text: object) -> str:
     """A label that Matplotlib neither reads as mathematics nor hides for its leading underscore."""
-    shown = "".join(one if one.isprintable() else " " for one in str(text))
-    if len(shown) > _LONGEST_LABEL:
-        shown = f"{shown[: _LONGEST_LABEL // 2]}…{shown[-_LONGEST_LABEL // 2 :]}"
+    shown = printable(text)
     if shown.startswith("_"):
         shown = "\N{ZERO WIDTH SPACE}" + shown
     return shown.replace("$", r"\$")

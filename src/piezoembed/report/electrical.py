@@ -5,21 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from piezoembed.arrays import Floats, Ints
-from piezoembed.charts.curves import Trace, draw_traces, resolving
 from piezoembed.charts.markup import Markup, note, section
-from piezoembed.charts.scales import frequency_axis, is_wide
-from piezoembed.charts.svg import inline_svg
+from piezoembed.charts.style import COLOURS, phase_ticks, resolving
+from piezoembed.charts.svg import Axis, Panel, chart, legend
 from piezoembed.charts.tables import Facts
 from piezoembed.job.run import Run
 from piezoembed.measure import Curve
 from piezoembed.model.losses import Losses, same_frequency
-from piezoembed.report.chart import legend, page_axes
 from piezoembed.response.participation import effective_coupling
 from piezoembed.updating import Pairing
 from piezoembed.updating.basis import DRAWN
 from piezoembed.updating.curves import lossy_sum
 
-_MOST_POINTS = 3200
+_MOST_POINTS, _FEW_POINTS = 3200, 50
 _MOST_CHARTS = 4
 _DAMPING = 0.003
 _ROLES = {"measured": "measured", "before": "nominal", "after": "updated"}
@@ -73,8 +71,8 @@ def admittance_sections(run: Run, facts: Facts) -> list[Markup]:
                 curves["measured"], remarks = measured, _about_measured(run) + remarks
             else:
                 remarks.append("The measured curve lies outside this band.")
-        chart = _chart(signal.place, curves, ", S" if signal.unit else "")
-        sections.append(section(f"Admittance of {signal.place}", *chart, note(" ".join(remarks))))
+        drawn = _chart(signal.place, curves, ", S" if signal.unit else "")
+        sections.append(section(f"Admittance of {signal.place}", *drawn, note(" ".join(remarks))))
     return sections
 
 
@@ -123,13 +121,27 @@ def _within(curve: Curve, low: float, high: float) -> Curve | None:
 
 
 def _chart(name: str, curves: dict[str, Curve], unit: str) -> list[Markup]:
-    traces = [Trace(role, one.hz, one.admittance, role) for role, one in curves.items()]
-    with page_axes([315, 115]) as (upper, lower):
-        draw_traces(
-            upper, lower, traces, ("G" if curves["before"].conductance_only else "|Y|") + unit
-        )
-        frequency_axis(lower, is_wide(*curves["before"].hz[[0, -1]]))
+    values = {role: curves[role].admittance for role in _ROLES if role in curves}
+    sizes = {
+        role: np.where(np.isfinite(one) & (one != 0), np.abs(one), np.nan)
+        for role, one in values.items()
+    }
+    phases = {role: np.angle(one, deg=True) for role, one in values.items()}
+    shown = np.concatenate(list(sizes.values()))
+    low, high = (np.nanmin(shown), np.nanmax(shown)) if np.isfinite(shown).any() else (1.0, 1.0)
+    title = ("G" if curves["before"].conductance_only else "|Y|") + unit
+    frequencies = Axis.frequency(*curves["before"].hz[[0, -1]])
+    ticks = phase_ticks(np.nan_to_num(np.concatenate(list(phases.values()))))
+    upper = Panel(frequencies, Axis.magnitude(low, high, title, margin=0.05), 260)
+    lower = Panel(frequencies, Axis(1.11 * min(ticks), 1.11 * max(ticks), "phase", ticks), 95)
+    for role in values:
+        hz, width = curves[role].hz, 6 if role == "measured" else 1.6
+        for panel, heights in ((upper, sizes[role]), (lower, phases[role])):
+            panel.line(hz, heights, COLOURS[role], width)
+            if len(hz) < _FEW_POINTS:
+                for point in np.flatnonzero(np.isfinite(heights)):
+                    panel.dot(hz[point], heights[point], COLOURS[role])
     return [
-        legend({role: words for role, words in _ROLES.items() if role in curves}),
-        inline_svg(upper.figure, f"The magnitude and the phase of the admittance of {name}"),
+        legend({role: _ROLES[role] for role in values}),
+        chart(f"The magnitude and the phase of the admittance of {name}", upper, lower),
     ]

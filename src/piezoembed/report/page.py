@@ -9,7 +9,11 @@ from piezoembed.charts.tables import target_tables, verdict_box
 from piezoembed.job.run import Run
 from piezoembed.linalg.threads import serial_numpy
 from piezoembed.progress import stage
+from piezoembed.report.electrical import admittance_sections, coupling_factors
 from piezoembed.report.inputs import inputs_section
+from piezoembed.report.parameters import causes_section, fit_sections
+from piezoembed.report.shapes import mac_section, pictures_section
+from piezoembed.report.spectrum import spectrum_section, spillover_section
 from piezoembed.updating.drift import Comparison
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -34,12 +38,6 @@ def write_page(run: Run, path: Path) -> None:
 
 
 def _sections(run: Run) -> list[Markup]:
-    # These import Matplotlib.
-    from piezoembed.report.electrical import admittance_sections, coupling_factors
-    from piezoembed.report.parameters import causes_section, fit_sections
-    from piezoembed.report.shapes import mac_section, pictures_section
-    from piezoembed.report.spectrum import spectrum_section, spillover_section
-
     facts = run.to_dict()
     comparison = Comparison.of(run.model, run.updated, run.modes, run.pairing.places)
     measured = target_tables(facts, coupling_factors(run))
