@@ -17,6 +17,7 @@ from piezoembed.errors import InputError
 from piezoembed.fem.design import Design
 from piezoembed.fit.curve import CurveFit, OtherPart, fit_curve, is_curve_alone
 from piezoembed.fit.family import Family, family_of
+from piezoembed.fit.history import with_history
 from piezoembed.fit.job_text import job_text
 from piezoembed.fit.misfit import Misfit, misfit_at
 from piezoembed.fit.pairing_search import fit_and_pair
@@ -180,6 +181,19 @@ def fit_family(
     search: ModeSearch,
     options: UpdateOptions,
     others: Sequence[OtherPart] = (),
+) -> Calibration:
+    """The fit, on a model that keeps its parameters and their covariance."""
+    found = _calibration(family, measured, search, options, others)
+    model = with_history(found.model, family, found)
+    return replace(found, basis=replace(found.basis, model=model))
+
+
+def _calibration(
+    family: Family,
+    measured: Measurements,
+    search: ModeSearch,
+    options: UpdateOptions,
+    others: Sequence[OtherPart],
 ) -> Calibration:
     """Solve the full model at the best factors so far, until it no longer moves them."""
     if others or is_curve_alone(measured):

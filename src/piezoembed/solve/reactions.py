@@ -46,15 +46,19 @@ def reactions(model: Model, backend: Backend = "auto") -> Reactions:
     added = np.diff([0, *(len(step.mass_core) for step in steps)])
     tested = [steps[number].floating for number in np.arange(len(steps)).repeat(added)]
     lowest = min(float(np.abs(step.eigenvalues).min()) for step in steps)
-    for floating in dict.fromkeys(tested):
-        columns = np.flatnonzero([state == floating for state in tested])
+    carried = steps[0].carried
+    known = 0 if carried is None else added[0]  # `modify` has kept the reactions of these columns
+    for floating in dict.fromkeys(tested[known:]):
+        columns = known + np.flatnonzero([state == floating for state in tested[known:]])
         original = model.with_update(None).with_floating(floating)
         electrodes = [len(basis) + model.electrodes.index(name) for name in floating]
         rows = np.append(np.arange(len(basis)), electrodes).astype(int)
         loads = forces[np.ix_(rows, columns)]
         deflections[np.ix_(rows, columns)] = static_deflections(original, loads, lowest, backend)
-    forces = np.vstack([forces, eliminated.stiffness @ deflections])
-    return Reactions(forces, eliminated.springs @ deflections)
+    held, springs = eliminated.stiffness @ deflections, eliminated.springs @ deflections
+    if carried is not None:
+        held[:, :known], springs[: len(carried.springs), :known] = carried.forces, carried.springs
+    return Reactions(np.vstack([forces, held]), springs)
 
 
 def static_deflections(model: Model, loads: Floats, lowest: float, backend: Backend) -> Floats:

@@ -149,15 +149,21 @@ def as_updated(model: Model) -> tuple[Model, Update]:
     """The model with its electrodes as in its last update, and that update."""
     if not isinstance(model, Model) or model.update is None:
         raise InputError("this model has not been updated, so there is nothing to check")
+    if model.update.steps[-1].carried is not None:
+        raise InputError(
+            "this model was modified after its update, so its modes are predictions, and no target "
+            "or certificate holds for them. Check the model that it was made from, or measure the "
+            "modified part and update again"
+        )
     if not model.update.shapes.size:
         raise InputError("only a model's latest update keeps the shapes that a check needs")
     return model.with_floating(model.update.steps[-1].floating), model.update
 
 
 def comparable_steps(steps: Sequence[Step]) -> Sequence[Step]:
-    """The last steps, back to the last change in the state of the electrodes."""
-    start = len(steps) - 1
-    while start and steps[start - 1].floating == steps[-1].floating:
+    """The last steps, back to the last change in the structure or the state of the electrodes."""
+    start, first = len(steps) - 1, 0 if steps[0].carried is None else 1
+    while start > first and steps[start - 1].floating == steps[-1].floating:
         start -= 1
     return steps[start:]
 
