@@ -7,7 +7,7 @@ real part. Half of the data cannot tell a shoulder from a line shape: each peak 
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import median_filter
+import scipy  # which loads scipy.ndimage on first use
 from scipy.optimize import nnls
 
 from piezoembed.arrays import Floats
@@ -39,7 +39,7 @@ _UNSEEN = 1e30
 
 def fit_conductance(x: Floats, loss: Floats, most: int) -> tuple[Problem, Terms]:
     """`loss` is G / ω at the ascending frequencies x, both of order 1."""
-    smooth = median_filter(loss, 3, mode="mirror")  # a single wild point is no peak
+    smooth = scipy.ndimage.median_filter(loss, 3, mode="mirror")  # a single wild point is no peak
     noise = _scatter(loss)
     modes = _peaks(x, smooth, np.maximum(_PLAIN * noise, _LEAST_RISE * np.abs(smooth)))[:most]
     problem = _weighed(x, loss, smooth, np.hypot(noise, _LINE_SHAPE * smooth))
@@ -110,7 +110,9 @@ def _supported_modes(problem: Problem, terms: Terms) -> Floats:
 def _scatter(values: Floats) -> Floats:
     """The standard deviation of white noise near each point, from second differences."""
     rough = np.pad(np.abs(np.diff(values, 2)), 1, "edge") / 1.65
-    return np.asarray(np.maximum(median_filter(rough, 41, mode="mirror"), np.median(rough)))
+    return np.asarray(
+        np.maximum(scipy.ndimage.median_filter(rough, 41, mode="mirror"), np.median(rough))
+    )
 
 
 def _deviations(left: Floats, fitted: Floats, motional: Floats) -> Floats:

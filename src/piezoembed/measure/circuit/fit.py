@@ -7,7 +7,7 @@ from dataclasses import replace
 from numbers import Integral, Real
 
 import numpy as np
-from scipy.ndimage import median_filter
+import scipy  # which loads scipy.ndimage on first use
 from scipy.optimize import nnls
 
 from piezoembed.arrays import Bools, Floats, Numbers
@@ -222,7 +222,10 @@ def _fit(x: Floats, measured: Numbers, most: int) -> tuple[Problem, Terms]:
 def _phase_error(measured: Numbers) -> float | None:
     """The turn that takes a passive part's phase to the measured one, if that is not passive."""
     unit = measured / np.abs(measured)
-    scatter = median_filter(np.pad(np.abs(np.diff(unit, 2)), 1, "edge"), 31, mode="mirror") / 2.9
+    scatter = (
+        scipy.ndimage.median_filter(np.pad(np.abs(np.diff(unit, 2)), 1, "edge"), 31, mode="mirror")
+        / 2.9
+    )
     if np.mean(unit.imag > np.sin(_LEAST_ERROR) + 2 * scatter) < 0.15:
         return None
     # A passive part's capacitance has angles from −π to 0, and is nearest 0 away from its modes:
@@ -241,7 +244,7 @@ def _from_peaks(problem: Problem, most: int, phase: float | None) -> Terms:
     x, measured = problem.x[kept], problem.measured * np.exp(-1j * (phase or 0))
     level = np.log(np.abs(measured[kept]))
     rough = np.pad(np.abs(np.diff(level, 2)), 1, "edge") / 1.65
-    noise = np.maximum(median_filter(rough, 41, mode="mirror"), np.median(rough))
+    noise = np.maximum(scipy.ndimage.median_filter(rough, 41, mode="mirror"), np.median(rough))
     peaks, found = find_peaks(level, prominence=np.clip(10 * noise, 0.02, None))
     peaks = peaks[np.argsort(-found["prominences"])][: 2 * most]
     poles = [_local_pole(x, measured[kept], peak) for peak in peaks]

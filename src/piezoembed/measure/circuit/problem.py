@@ -6,8 +6,8 @@ from typing import Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import scipy  # which loads scipy.ndimage on first use
 from scipy.linalg import cho_solve, cholesky
-from scipy.ndimage import median_filter, uniform_filter1d
 from scipy.optimize import least_squares, nnls
 
 from piezoembed.arrays import Bools, Floats, Ints, Numbers
@@ -123,16 +123,21 @@ def _drift(squares: Floats) -> Floats:
     """The local mean, without outliers. A narrower window counts as far as it shows more."""
     parts, squares = squares.shape[1], squares.mean(axis=1)
     typical, limit = ((0.455, 14), (0.693, 8))[parts - 1]  # the median and the far tail of χ²
-    pilot = np.maximum(median_filter(squares, 31, mode="mirror"), np.median(squares)) / typical
+    pilot = (
+        np.maximum(scipy.ndimage.median_filter(squares, 31, mode="mirror"), np.median(squares))
+        / typical
+    )
     usual = (squares < limit * pilot).astype(float)
     squares = squares * usual
     level = np.full(len(squares), np.log(squares.sum() / usual.sum()))
     windows = _NARROWEST_WINDOW * 3 ** np.arange(12)
     for window in windows[windows < len(squares)][::-1]:
-        total, count = (uniform_filter1d(one, window, mode="mirror") for one in (squares, usual))
+        total, count = (
+            scipy.ndimage.uniform_filter1d(one, window, mode="mirror") for one in (squares, usual)
+        )
         scatter = 4 / (parts * window)  # of the logarithm; neighbouring differences are correlated
         step = np.log(np.maximum(total / np.maximum(count, 1e-9), 1e-6 * np.exp(level))) - level
-        shown = uniform_filter1d(step**2, 3 * window, mode="mirror")
+        shown = scipy.ndimage.uniform_filter1d(step**2, 3 * window, mode="mirror")
         level += step * (1 - 2 * scatter / np.maximum(shown, 2 * scatter))
     return np.asarray(np.exp(level))
 
@@ -143,7 +148,7 @@ def spikes(measured: Numbers) -> Bools:
     before, after = around[:-2], around[2:]
     size = np.maximum(np.abs(before), np.abs(after))
     jump = np.abs(measured - (before + after) / 2) / size
-    usual = median_filter(jump, 31, mode="mirror")
+    usual = scipy.ndimage.median_filter(jump, 31, mode="mirror")
     found = jump > 3 * np.abs(after - before) / size + 4 * usual
     found[[0, -1]] = jump[[0, -1]] > 0.5
     return np.asarray(found)

@@ -254,7 +254,8 @@ class Circuit:
         self, curve: Admittances | None = None, *, ax: Target = None, log: bool | None = None
     ) -> Axes:
         """Draw the admittance with a dot at each resonance, over the `curve` that was fitted."""
-        from piezoembed.charts.curves import Trace, plot_panels, resolving
+        from piezoembed.charts.curves import Trace, plot_panels
+        from piezoembed.charts.style import resolving
 
         traces, band = [], self.band_hz
         if curve is not None:

@@ -5,7 +5,7 @@ from functools import cache, partial
 from itertools import pairwise
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+import scipy  # which loads scipy.ndimage on first use
 
 from piezoembed.arrays import Bools, Floats, Numbers
 from piezoembed.measure.circuit.problem import REACH, Problem, excess, inverse_gram, isolated
@@ -380,7 +380,7 @@ def _matches(x: Floats, left: Numbers, weights: Floats, place: float, width: flo
     match -= (mean.conj() * weighted.sum(axis=1)).real
     length = np.maximum(absorbed - total * np.abs(mean) ** 2, 1e-9 * absorbed)
     gain = np.maximum(match, 0) ** 2 / length
-    best = (gain == maximum_filter1d(gain, 3)) & (gain > 0)
+    best = (gain == scipy.ndimage.maximum_filter1d(gain, 3)) & (gain > 0)
     return np.asarray(np.column_stack([centre, 2 * half / centre, gain])[best])
 
 
