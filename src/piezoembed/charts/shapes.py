@@ -15,7 +15,7 @@ from piezoembed.errors import InputError
 
 RAMP = ("#26468c", "#268caa", "#7dc896", "#f5dc5a", "#eb782d")
 """From no motion to the most."""
-_COLOURS = LinearSegmentedColormap.from_list("motion", RAMP)
+COLOUR_MAP = LinearSegmentedColormap.from_list("motion", RAMP)
 _GHOST = "#e2e6ec"
 _SWING = 0.07
 """The largest displacement as drawn, as a share of the model's diagonal."""
@@ -45,18 +45,32 @@ class MeshView:
         room = 1.15 * self._swing
         self._box = np.c_[seen.min(axis=(0, 1)) - room, seen.max(axis=(0, 1)) + room]
 
-    def draw(self, ax: Axes, motion: Floats) -> None:
-        """The shape over the mesh at rest, coloured by the size of each corner's `motion`."""
+    @property
+    def aspect(self) -> float:
+        """The height of a picture over its width."""
+        across, up = np.ptp(self._box, axis=1)
+        return float(up / across)
+
+    def draw(self, ax: Axes, motion: Floats | None, levels: Floats | None = None) -> None:
+        """The shape over the mesh at rest, coloured by the size of each corner's `motion`.
+
+        `levels` are other colours for the tiles, from 0 to 1. With them, the motion may be None.
+        """
+        motion = np.zeros_like(self._tiles) if motion is None else motion
         sizes = np.linalg.norm(motion, axis=2)
         peak = sizes.max() or 1.0
         tiles = self._tiles + self._swing / peak * motion @ self._view.T
         seen, light = self._facing(tiles)
-        colours = _COLOURS(sizes[seen].mean(axis=1) / peak)
+        colours = COLOUR_MAP(sizes[seen].mean(axis=1) / peak if levels is None else levels[seen])
         colours[:, :3] *= light[:, None]
         ax.add_artist(PathPatch(self._ghost, facecolor=_GHOST, linewidth=0, antialiased=False))
         ax.add_collection(_polygons(tiles[seen, :, :2], colours, self._outlined[seen]), False)
         ax.set(xlim=self._box[0], ylim=self._box[1], aspect="equal")
         ax.set_axis_off()
+
+    def projected(self, point: Floats) -> Floats:
+        """Where a point of the mesh at rest is in the picture."""
+        return np.asarray(self._view[:2] @ point)
 
     def pngs(self, motions: Iterable[Floats]) -> list[bytes]:
         """With twice the pixels that each takes on a page, which smooths the edges of the tiles."""
@@ -86,8 +100,7 @@ class MeshView:
         return axes[0]
 
     def _height(self, width: float, most: float) -> int:
-        across, up = np.ptp(self._box, axis=1)
-        return int(min(width * up / across, most))
+        return int(min(width * self.aspect, most))
 
     def _facing(self, tiles: Floats) -> tuple[Ints, Floats]:
         """The tiles that face the eye, from the furthest, and the light on each."""

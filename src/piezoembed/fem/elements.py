@@ -1,4 +1,4 @@
-"""Stiffness and mass of many cells at once, in each kind of analysis.
+"""Stiffness, mass, strain and stress of many cells at once, in each kind of analysis.
 
 Index letters: e cell, q quadrature point, a and b node, i and j field, k and l slot
 (see `Analysis.strains`), s and t strain.
@@ -6,10 +6,11 @@ Index letters: e cell, q quadrature point, a and b node, i and j field, k and l 
 
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from piezoembed.arrays import Floats, Ints
+from piezoembed.arrays import Floats, Ints, Numbers
 from piezoembed.fem.axes import Axes
 from piezoembed.fem.material import Material
 from piezoembed.model.cells import CellType, Rule
@@ -76,6 +77,16 @@ class Analysis:
                 moduli -= column[..., None] * column[..., None, :] / pivot
         return moduli
 
+    def relaxed(self, moduli: Floats, gradients: Numbers) -> Numbers:
+        """For plane stress, strain and ∇φ (…, 9) with the parts that free the two faces."""
+        if self.name != "plane-stress":
+            return gradients
+        free = [row for row in _OUT_OF_PLANE if moduli[..., row, row].all()]
+        rows, gradients = moduli[..., free, :], gradients.copy()
+        follows = _solved(rows[..., free], rows[..., _IN_PLANE])
+        gradients[..., free] = -(follows @ gradients[..., _IN_PLANE, None])[..., 0]
+        return gradients
+
     def leaves_the_plane(self, moduli: Floats) -> bool:
         """Whether strain or field in the plane would cause shear out of it, which is held."""
         if self.name in ("solid", "plane-stress"):
@@ -106,32 +117,102 @@ class Section:
     thickness: float
 
 
+class _Integrand(NamedTuple):
+    """What K and the fields need at the quadrature points of some cells.
+
+    The `slots` (e, q, a, k) of the nodes are followed by those of the internal modes, if any.
+    """
+
+    slots: Floats
+    weights: Floats
+    strains: Floats
+    moduli: Floats
+    averaged: list[slice]
+
+    @classmethod
+    def of(cls, section: Section, points: Floats, analysis: Analysis) -> "_Integrand":
+        kind, material = section.kind, section.material
+        rule, values, gradients = _tabulated(kind, section.formulation)
+        jacobian = jacobians(gradients, points)
+        determinant = determinants(jacobian)
+        slots = gradients @ inverses(jacobian, determinant)
+        weights = _weights(section, points, analysis, rule.weights * determinant, values)
+        if analysis.is_axisymmetric:
+            radii = points[..., 0] @ values.T
+            slots = np.concatenate([slots, (values / radii[..., None])[..., None]], axis=-1)
+        if section.formulation == "incompatible":
+            bubbles = _bubble_slots(kind, rule, points, weights, slots.shape[-1])
+            slots = np.concatenate([slots, bubbles], axis=2)
+        strains = analysis.strains if material.is_dielectric else analysis.strains[:, :-1]
+        axes = section.axes.turn if section.axes.is_fixed else section.axes.at(values @ points)
+        averaged = [] if analysis.name == "plane-stress" else _AVERAGED.get(section.formulation, [])
+        return cls(slots, weights, strains, material.moduli(axes), averaged)
+
+    def matrices(self, analysis: Analysis) -> Floats:
+        moduli = analysis.condensed(self.moduli)
+        if moduli.ndim == 2 and not self.averaged:
+            return _with_fixed_moduli(self.slots, self.weights, self.strains, moduli)
+        return _point_by_point(self.slots, self.weights, self.strains, moduli, self.averaged)
+
+    def gradients(self, values: Numbers) -> Numbers:
+        """B u as (e, q, 9), from the values (e, a, fields)."""
+        by_slot = values.mT[:, None] @ self.slots
+        gradients = by_slot.reshape(*by_slot.shape[:2], -1) @ self.strains.reshape(9, -1).T
+        _average(gradients[..., None], self.weights, self.averaged)
+        return np.asarray(gradients)
+
+
 def stiffness(section: Section, points: Floats, analysis: Analysis) -> Floats:
     """K as (e, a, b, i, j), for the cells whose nodes are at `points`, (e, a, 3).
 
     Without a dielectric, the fields are the displacements alone.
     """
-    kind = section.kind
-    rule, values, gradients = _tabulated(kind, section.formulation)
-    jacobian = jacobians(gradients, points)
-    determinant = determinants(jacobian)
-    slots = gradients @ inverses(jacobian, determinant)
-    weights = _weights(section, points, analysis, rule.weights * determinant, values)
-    if analysis.is_axisymmetric:
-        radii = points[..., 0] @ values.T
-        slots = np.concatenate([slots, (values / radii[..., None])[..., None]], axis=-1)
+    matrices = _Integrand.of(section, points, analysis).matrices(analysis)
     if section.formulation == "incompatible":
-        bubbles = _bubble_slots(kind, rule, points, weights, slots.shape[-1])
-        slots = np.concatenate([slots, bubbles], axis=2)
-    strains = analysis.strains if section.material.is_dielectric else analysis.strains[:, :-1]
-    axes = section.axes.turn if section.axes.is_fixed else section.axes.at(values @ points)
-    moduli = analysis.condensed(section.material.moduli(axes))
-    averaged = [] if analysis.name == "plane-stress" else _AVERAGED.get(section.formulation, [])
-    if section.axes.is_fixed and not averaged:
-        matrices = _with_fixed_moduli(slots, weights, strains, moduli)
-    else:
-        matrices = _point_by_point(slots, weights, strains, moduli, averaged)
-    return _condensed(matrices, kind.size) if section.formulation == "incompatible" else matrices
+        return _condensed(matrices, section.kind.size)
+    return matrices
+
+
+def point_values(
+    section: Section, points: Floats, analysis: Analysis, nodal: Numbers
+) -> tuple[Numbers, Numbers]:
+    """Strain and ∇φ, and stress and D, each as (e, q, 9) at the points of `stiffness_rule`.
+
+    `nodal` (e, a, 4) has ux, uy, uz and φ. The strain is the one that `stiffness` integrates.
+    """
+    whole, size = _Integrand.of(section, points, analysis), section.kind.size
+    fields = [*range(analysis.dimension), 3][: whole.strains.shape[1]]
+    gradients = whole._replace(slots=whole.slots[:, :, :size]).gradients(nodal[..., fields])
+    if section.formulation == "incompatible":
+        inner = whole._replace(slots=whole.slots[:, :, size:])
+        gradients += inner.gradients(_internal_modes(inner, gradients, analysis))
+    gradients = analysis.relaxed(whole.moduli, gradients)
+    return gradients, _times(whole.moduli, gradients)
+
+
+def stiffness_rule(section: Section) -> Rule:
+    return _tabulated(section.kind, section.formulation)[0]
+
+
+def _internal_modes(inner: _Integrand, gradients: Numbers, analysis: Analysis) -> Numbers:
+    """The amplitudes (e, a, fields) at which they balance the stress of these `gradients`."""
+    e, q, a, k = inner.slots.shape
+    fluxes = _times(analysis.condensed(inner.moduli), gradients) * inner.weights[..., None]
+    by_slot = (fluxes @ inner.strains.reshape(9, -1)).reshape(e, q, -1, k)
+    forces = (inner.slots @ by_slot.mT).sum(axis=1).reshape(e, -1, 1)
+    K = inner.matrices(analysis).transpose(0, 1, 3, 2, 4).reshape(e, forces.shape[1], -1)
+    return -_solved(K, forces).reshape(e, a, -1)
+
+
+def _times(moduli: Floats, vectors: Numbers) -> Numbers:
+    """The moduli are symmetric, and either one matrix or one for each vector."""
+    return vectors @ moduli if moduli.ndim == 2 else (moduli @ vectors[..., None])[..., 0]
+
+
+def _solved(matrices: Floats, right: Numbers) -> Numbers:
+    """Scaled first, since elastic and dielectric entries differ by twenty orders."""
+    scale = np.abs(np.einsum("...ii->...i", matrices))[..., None] ** -0.5
+    return np.asarray(scale * np.linalg.solve(scale * matrices * scale.mT, scale * right))
 
 
 def mass(section: Section, points: Floats, analysis: Analysis, form: str) -> Floats:
@@ -178,17 +259,22 @@ def _with_fixed_moduli(slots: Floats, weights: Floats, strains: Floats, moduli: 
 def _point_by_point(
     slots: Floats, weights: Floats, strains: Floats, moduli: Floats, averaged: list[slice]
 ) -> Floats:
-    """Σ w Bᵀ C B. In B, the sum of each group of `averaged` strains is its mean over the cell."""
+    """Σ w Bᵀ C B."""
     e, q, a, _ = slots.shape
     fields = strains.shape[1]
     B = np.einsum("eqak,sik->eqsai", slots, strains, optimize=True).reshape(e, q, 9, -1)
-    for group in averaged:
-        dilatation = B[:, :, group].mean(axis=2)
-        mean = (weights / weights.sum(axis=1, keepdims=True))[:, None] @ dilatation
-        B[:, :, group] += (mean - dilatation)[:, :, None]
+    _average(B, weights, averaged)
     CB = (moduli * weights[..., None, None]) @ B
     matrices = B.reshape(e, 9 * q, -1).mT @ CB.reshape(e, 9 * q, -1)
     return np.asarray(matrices.reshape(e, a, fields, a, fields).transpose(0, 1, 3, 2, 4))
+
+
+def _average(B: Numbers, weights: Floats, groups: list[slice]) -> None:
+    """In B (e, q, 9, columns), make the sum of each group of strains its mean over the cell."""
+    for group in groups:
+        dilatation = B[:, :, group].mean(axis=2)
+        mean = (weights / weights.sum(axis=1, keepdims=True))[:, None] @ dilatation
+        B[:, :, group] += (mean - dilatation)[:, :, None]
 
 
 def _bubble_slots(
