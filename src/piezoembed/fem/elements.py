@@ -83,7 +83,7 @@ class Analysis:
             return gradients
         free = [row for row in _OUT_OF_PLANE if moduli[..., row, row].all()]
         rows, gradients = moduli[..., free, :], gradients.copy()
-        follows = _solved(rows[..., free], rows[..., _IN_PLANE])
+        follows = solved(rows[..., free], rows[..., _IN_PLANE])
         gradients[..., free] = -(follows @ gradients[..., _IN_PLANE, None])[..., 0]
         return gradients
 
@@ -117,7 +117,7 @@ class Section:
     thickness: float
 
 
-class _Integrand(NamedTuple):
+class Integrand(NamedTuple):
     """What K and the fields need at the quadrature points of some cells.
 
     The `slots` (e, q, a, k) of the nodes are followed by those of the internal modes, if any.
@@ -130,7 +130,7 @@ class _Integrand(NamedTuple):
     averaged: list[slice]
 
     @classmethod
-    def of(cls, section: Section, points: Floats, analysis: Analysis) -> "_Integrand":
+    def of(cls, section: Section, points: Floats, analysis: Analysis) -> "Integrand":
         kind, material = section.kind, section.material
         rule, values, gradients = _tabulated(kind, section.formulation)
         jacobian = jacobians(gradients, points)
@@ -158,7 +158,7 @@ class _Integrand(NamedTuple):
         """B u as (e, q, 9), from the values (e, a, fields)."""
         by_slot = values.mT[:, None] @ self.slots
         gradients = by_slot.reshape(*by_slot.shape[:2], -1) @ self.strains.reshape(9, -1).T
-        _average(gradients[..., None], self.weights, self.averaged)
+        average_strains(gradients[..., None], self.weights, self.averaged)
         return np.asarray(gradients)
 
 
@@ -167,7 +167,7 @@ def stiffness(section: Section, points: Floats, analysis: Analysis) -> Floats:
 
     Without a dielectric, the fields are the displacements alone.
     """
-    matrices = _Integrand.of(section, points, analysis).matrices(analysis)
+    matrices = Integrand.of(section, points, analysis).matrices(analysis)
     if section.formulation == "incompatible":
         return _condensed(matrices, section.kind.size)
     return matrices
@@ -180,7 +180,7 @@ def point_values(
 
     `nodal` (e, a, 4) has ux, uy, uz and φ. The strain is the one that `stiffness` integrates.
     """
-    whole, size = _Integrand.of(section, points, analysis), section.kind.size
+    whole, size = Integrand.of(section, points, analysis), section.kind.size
     fields = [*range(analysis.dimension), 3][: whole.strains.shape[1]]
     gradients = whole._replace(slots=whole.slots[:, :, :size]).gradients(nodal[..., fields])
     if section.formulation == "incompatible":
@@ -194,14 +194,14 @@ def stiffness_rule(section: Section) -> Rule:
     return _tabulated(section.kind, section.formulation)[0]
 
 
-def _internal_modes(inner: _Integrand, gradients: Numbers, analysis: Analysis) -> Numbers:
+def _internal_modes(inner: Integrand, gradients: Numbers, analysis: Analysis) -> Numbers:
     """The amplitudes (e, a, fields) at which they balance the stress of these `gradients`."""
     e, q, a, k = inner.slots.shape
     fluxes = _times(analysis.condensed(inner.moduli), gradients) * inner.weights[..., None]
     by_slot = (fluxes @ inner.strains.reshape(9, -1)).reshape(e, q, -1, k)
     forces = (inner.slots @ by_slot.mT).sum(axis=1).reshape(e, -1, 1)
     K = inner.matrices(analysis).transpose(0, 1, 3, 2, 4).reshape(e, forces.shape[1], -1)
-    return -_solved(K, forces).reshape(e, a, -1)
+    return -solved(K, forces).reshape(e, a, -1)
 
 
 def _times(moduli: Floats, vectors: Numbers) -> Numbers:
@@ -209,7 +209,7 @@ def _times(moduli: Floats, vectors: Numbers) -> Numbers:
     return vectors @ moduli if moduli.ndim == 2 else (moduli @ vectors[..., None])[..., 0]
 
 
-def _solved(matrices: Floats, right: Numbers) -> Numbers:
+def solved(matrices: Floats, right: Numbers) -> Numbers:
     """Scaled first, since elastic and dielectric entries differ by twenty orders."""
     scale = np.abs(np.einsum("...ii->...i", matrices))[..., None] ** -0.5
     return np.asarray(scale * np.linalg.solve(scale * matrices * scale.mT, scale * right))
@@ -263,13 +263,13 @@ def _point_by_point(
     e, q, a, _ = slots.shape
     fields = strains.shape[1]
     B = np.einsum("eqak,sik->eqsai", slots, strains, optimize=True).reshape(e, q, 9, -1)
-    _average(B, weights, averaged)
+    average_strains(B, weights, averaged)
     CB = (moduli * weights[..., None, None]) @ B
     matrices = B.reshape(e, 9 * q, -1).mT @ CB.reshape(e, 9 * q, -1)
     return np.asarray(matrices.reshape(e, a, fields, a, fields).transpose(0, 1, 3, 2, 4))
 
 
-def _average(B: Numbers, weights: Floats, groups: list[slice]) -> None:
+def average_strains(B: Numbers, weights: Floats, groups: list[slice]) -> None:
     """In B (e, q, 9, columns), make the sum of each group of strains its mean over the cell."""
     for group in groups:
         dilatation = B[:, :, group].mean(axis=2)

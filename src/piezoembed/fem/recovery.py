@@ -131,7 +131,7 @@ class CutMesh:
             nodes, rule = section.nodes[rows], stiffness_rule(section)
             gradients, fluxes = point_values(section, points[nodes], analysis, nodal[nodes])
             inside = np.concatenate([gradients, fluxes[..., :6]], axis=2)
-            at_nodes = _extrapolation(section.kind, rule is section.kind.reduced_rule) @ inside
+            at_nodes = extrapolation(section.kind, rule is section.kind.reduced_rule) @ inside
             own, places = np.unique(sides[rows].ravel(), return_inverse=True)
             summing = sp.csc_array((np.ones(nodes.size), places, np.arange(nodes.size + 1)))
             return own, summing @ at_nodes.reshape(nodes.size, -1)
@@ -226,7 +226,7 @@ def corner_type(kind: CellType) -> CellType:
 
 
 @cache
-def _extrapolation(kind: CellType, is_reduced: bool) -> Floats:
+def extrapolation(kind: CellType, is_reduced: bool) -> Floats:
     """(nodes, quadrature points): the values at the nodes of a least-squares fit.
 
     It has the cell's own shape functions where the points determine them, else those of its
