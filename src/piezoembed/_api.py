@@ -20,6 +20,8 @@ from piezoembed.fem import (
     assemble,
 )
 from piezoembed.fem.design import Design
+from piezoembed.fem.fields import Fields
+from piezoembed.fem.lines import LineFields
 from piezoembed.fem.refinement import refine
 from piezoembed.fit.calibration import Calibration, calibrate
 from piezoembed.fit.causes import Ranking, rank_causes
@@ -29,6 +31,7 @@ from piezoembed.fit.shared import fit_reduced, reduce_design
 from piezoembed.io.exports import export, save_state_space
 from piezoembed.io.exports.spice import save_spice
 from piezoembed.io.exports.superelements import save_superelement
+from piezoembed.io.field_files import save_fields
 from piezoembed.io.matrices import NodeElectrode, NodeSupport, load_matrices
 from piezoembed.io.measurements import read_curve, read_measurements, read_shapes, read_targets
 from piezoembed.io.meshes import read_mesh
@@ -68,6 +71,7 @@ from piezoembed.response import (
     state_space,
     sweep_load,
 )
+from piezoembed.response.fields import fields
 from piezoembed.response.interface import Interface
 from piezoembed.response.superelement import Superelement, superelement
 from piezoembed.runner import run_job
@@ -98,12 +102,14 @@ __all__ = [
     "Electrode",
     "Equation",
     "Face",
+    "Fields",
     "Fit",
     "FrequencyResponse",
     "Group",
     "InputError",
     "Interface",
     "Job",
+    "LineFields",
     "LoadSweep",
     "Losses",
     "Material",
@@ -150,6 +156,7 @@ __all__ = [
     "effective_masses",
     "embed",
     "export",
+    "fields",
     "fit_circuit",
     "fit_reduced",
     "frequency_response",
@@ -173,6 +180,7 @@ __all__ = [
     "run_job",
     "run_jobs",
     "save",
+    "save_fields",
     "save_spice",
     "save_state_space",
     "save_superelement",
