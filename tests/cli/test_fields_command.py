@@ -136,6 +136,15 @@ def block_deck(name, element):
     )
 
 
+def test_a_deck_keeps_its_units_and_names_its_regions(cli, tmp_path):
+    (deck := tmp_path / "block.inp").write_text(block_deck("tetra10", "C3D10"))
+    facts = cli("fields", deck, "--mode", 1, "--amplitude", 0.01, "--json").json
+    assert [(one["name"], one["material"]) for one in facts["regions"]] == [("EALL", "WOOD")]
+    tip = facts["peaks"]["displacement"]
+    assert (facts["unit"], tip["value"], tip["position"][0]) == ("", pytest.approx(0.01), 12)
+    assert "is not known" in cli("fields", deck, "--mode", 1, "--amplitude", "10um").err
+
+
 def frd_block(text, name):
     lines = text.partition(f" -4  {name}")[2].partition("\n -3")[0].splitlines()
     rows = [line[13:] for line in lines if line.startswith(" -1")]

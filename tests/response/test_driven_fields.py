@@ -151,7 +151,8 @@ def test_doubtful_scales_are_warned_of(model, modes):
 
     assert kinds(0, amplitude=1e-6, at=[0.1, 0, 0.5]) == ["port"]
     assert kinds(hz=1.005 * modes.hz[0]) == ["losses"]
-    assert kinds(hz=1.005 * modes.hz[0], amplitude=1e-6) == kinds(hz=1.1 * modes.hz[0]) == []
+    assert kinds(hz=1.005 * modes.hz[0], damping=0.01) == kinds(hz=1.1 * modes.hz[0]) == []
+    assert np.isrealobj(fields(model, hz=1.1 * modes.hz[0]).stress)
     assert kinds(1, volts=1, damping=0.01) == ["port"]  # it bends sideways
 
 

@@ -21,6 +21,7 @@ from piezoembed.fem.cells import PartCells
 from piezoembed.fem.elements import ANALYSES, Section, point_values, stiffness_rule
 from piezoembed.fem.faces import outer_patches
 from piezoembed.fem.mesh import joined
+from piezoembed.fem.selection import select_cells
 from piezoembed.linalg.threads import worked_ahead
 from piezoembed.model import Geometry, Model
 from piezoembed.model.cells import CELL_TYPES, CellType
@@ -156,7 +157,8 @@ class CutMesh:
         An electrode that ends at an edge of the body has no such rim.
         """
         faces = _FacesAtNodes(*map(np.concatenate, zip(*self._faces(), strict=True)))
-        corners = np.asarray(self._still_axes[self.nodes].any(axis=1))
+        still = self._still_axes[self.nodes]
+        corners = np.asarray((still & ~still.all(axis=0)).any(axis=1))
         corners[faces.sides[faces.is_supported]] = False
         # A face that only slides is a plane of symmetry, or the axis, and so no surface.
         real = np.flatnonzero(faces.is_held | ~faces.is_supported)
@@ -286,10 +288,15 @@ def _parted_at(electrodes: Ints, sections: Sequence[Section], keys: Sequence[Int
 
 
 def _region_names(cells: PartCells) -> list[str]:
-    """The groups that a region was chosen by, or else its material."""
-    names = []
+    """The groups that a region was chosen by, or one that has its very cells, or its material."""
+    mesh, names = cells.mesh, []
+    solids = [one for one in mesh.groups if one.dimension == mesh.dimension]
+    titles = {np.unique(joined([one.cells])).tobytes(): one.title for one in reversed(solids)}
     for region, material in zip(cells.regions, cells.parts, strict=True):
         words = region.cells if isinstance(region.cells, list | tuple) else [region.cells]
-        is_named = all(isinstance(word, str) and word != "all" for word in words)
-        names.append(", ".join(map(str, words)) if is_named else material)
+        if all(isinstance(word, str) and word != "all" for word in words):
+            names.append(", ".join(map(str, words)))
+        else:
+            chosen = joined([np.flatnonzero(select_cells(mesh, region.cells))])
+            names.append(titles.get(chosen.tobytes(), material))
     return names

@@ -27,7 +27,7 @@ from piezoembed.model import Component, Geometry, Losses, Model, Modes, Sensor, 
 from piezoembed.model.sensors import _point as nearest_node
 from piezoembed.progress import stage
 from piezoembed.response.kept import mode_of
-from piezoembed.response.lossy import LossySum
+from piezoembed.response.modal import ModalSum
 from piezoembed.response.network import Network, Shunts
 from piezoembed.response.ports import Output, Port, Signal, chosen_electrode
 from piezoembed.response.reduction import check_own_modes
@@ -105,7 +105,7 @@ def fields(
             port = chosen_electrode(model, None) if drive is None else drive
             network = _network(model, port, shunts, damping, volts, load)
             level = load if volts is None else volts
-            whole, source = _response(network, hz, level, amplitude is not None, backend)
+            whole, source = _response(network, hz, level, backend)
             if mode is not None:
                 _warn_if_undriven(model, mode, whole, source)
         with stage("fields"):
@@ -219,7 +219,7 @@ def _energy_scale(model: Model) -> Numbers:
 
 
 def _response(
-    network: Network, hz: float, level: float | None, is_rescaled: bool, backend: Backend
+    network: Network, hz: float, level: float | None, backend: Backend
 ) -> tuple[Numbers, Drive]:
     """The shape for this `level` of the input, or of a floating electrode's voltage."""
     sweep = checked_sweep(numbers(hz, "hz", ()), network)
@@ -233,28 +233,27 @@ def _response(
     if signal.quantity == "charge":
         whole /= volts[0, network.terminals.index(signal.place), 0]
         signal = Signal("voltage", signal.place, signal.unit and "V")
-    if not is_rescaled and not network.shunts:
-        _check_damped(network, reduced, float(hz))
+    if not (network.shunts or reduced.ratios.any()):
+        if network.inputs[0].quantity != "charge":  # which was scaled to a finite voltage
+            _check_resonances(reduced.total, float(hz))
+        if not reduced.dielectric.any():
+            whole = whole.real
     level = 1.0 if level is None else float(level)
-    whole = level * (whole if whole.imag.any() else whole.real)
-    return whole, Drive(signal.name, level, signal.unit)
+    whole = whole if whole.imag.any() else whole.real
+    return level * whole, Drive(signal.name, level, signal.unit)
 
 
-def _check_damped(network: Network, reduced: LossySum, hz: float) -> None:
+def _check_resonances(total: ModalSum, hz: float) -> None:
     """Without losses, only its distance from a resonance sets the size of a response."""
-    total = reduced.total
-    if reduced.ratios.any() or network.inputs[0].quantity == "charge" or not hz:
-        return
-    poles = to_hz(total.poles[total.seen()])
-    distance = np.abs(poles / hz - 1).min(initial=np.inf)
-    remedy = "give a damping, or a Q to the mode or its materials, or scale to an amplitude"
-    if distance < _AT_RESONANCE:
+    distances = np.abs(to_hz(total.poles[total.seen()]) - hz)
+    remedy = "give a damping, or a Q to the mode or its materials, or scale the mode itself"
+    if (distances < _AT_RESONANCE * hz).any():
         raise InputError(f"a model without losses has no finite response at a resonance; {remedy}")
-    if distance < _NEAR_RESONANCE:
+    if (distances < _NEAR_RESONANCE * hz).any():
         warn(
             "losses",
-            f"{hz:.7g} Hz is within {distance:.2%} of a resonance and there are no losses, so the "
-            f"response may be far too large; {remedy}",
+            f"{hz:.7g} Hz is within {distances.min() / hz:.2%} of a resonance and there are no "
+            f"losses, so the response to an input may be far too large; {remedy}",
         )
 
 
