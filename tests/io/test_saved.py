@@ -46,6 +46,15 @@ def test_a_model_with_complex_targets_and_no_mesh(tmp_path):
     assert_same(pe.load(tmp_path / "model.h5"), updated)
 
 
+def test_format_version_3_opens():
+    model = pe.load(VERSION_1.with_name("model-v3.h5"))
+    mode = pe.solve_modes(model, 1, near_hz=128e3)
+    assert_allclose([mode.hz, pe.coupling_factors(model, mode, "top")], [[128e3], [0.63]], 1e-8)
+    assert_allclose([one.factor for one in model.fitted], [1.0462, 0.9697], rtol=1e-4)
+    assert [one.kind for one in model.warnings] == ["unchecked"] and model.losses.q.tolist() == [80]
+    assert pe.certify(model).passed
+
+
 def test_format_version_2_opens():
     model = pe.load(VERSION_1.with_name("model-v2.h5"))
     antiresonance = 250e3 / np.sqrt(1 - 0.3**2)

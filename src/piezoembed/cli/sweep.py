@@ -280,7 +280,7 @@ def parse_port(model: Model, text: str) -> Port:
     try:
         along = _numbers(direction) if "," in direction else direction
         if place in model.states or "=" in place:
-            face = place if place in model.states else _conditions(place)
+            face = place if place in model.states else parse_conditions(place)
             return Pressure(face) if along == "pressure" else Face(face, along)
         if place == "base":
             return BaseAcceleration(along)
@@ -337,7 +337,7 @@ def _numbers(text: str) -> list[float]:
     return [float(word) for word in text.split(",")]
 
 
-def _conditions(text: str) -> dict[str, Any]:
+def parse_conditions(text: str) -> dict[str, Any]:
     conditions: dict[str, Any] = {}
     for key, value in (word.split("=") for word in text.split(",")):
         if key in conditions:

@@ -120,13 +120,15 @@ def _export_superelement(arguments: argparse.Namespace) -> tuple[list[Path], dic
 
 
 def _parse_interface(text: str) -> "Interface":
-    from piezoembed.cli.sweep import _conditions
+    from piezoembed.cli.sweep import parse_conditions
     from piezoembed.response.interface import Interface
 
     place, _, kind = "".join(text.split()).partition(":")
     place = place.strip("{}[]")  # as a job file has it
     try:
-        nodes = _conditions(place) if "=" in place else [int(word) for word in place.split(",")]
+        nodes = (
+            parse_conditions(place) if "=" in place else [int(word) for word in place.split(",")]
+        )
     except ValueError:
         raise InputError(
             f"--interface {text}: give a position such as x=60 or x=60,z=0..2, or node labels "
