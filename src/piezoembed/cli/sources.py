@@ -29,6 +29,9 @@ def add_source(parser: argparse.ArgumentParser, kinds: str = "a job, deck or sav
         "--rigid-modes", type=int, metavar="N", help="how many modes are rigid, if that is in doubt"
     )
     parser.add_argument(
+        "--solve-again", action="store_true", help="use none of the results that a run has kept"
+    )
+    parser.add_argument(
         "--assemble-with",
         choices=["calculix"],
         help="let ccx assemble the deck: for shells, beams, contact and preload",
@@ -94,7 +97,7 @@ def load_source(arguments: argparse.Namespace) -> "Model":
         )
     else:
         model = load_matrices(*files, **options)
-    model = model.with_electrodes(states)
+    model = _as_asked(model, states, arguments)
     return model if rigid is None else model.with_rigid_modes(rigid)
 
 
@@ -116,7 +119,11 @@ def load_updated(arguments: argparse.Namespace) -> tuple["Model", str]:
         job = job.replace(solve=job.solve.given() | {"rigid_modes": arguments.rigid_modes})
     result = run_job(job, backend=backend)
     repeat(result.warnings)
-    return result.updated.with_electrodes(states), backend
+    return _as_asked(result.updated, states, arguments), backend
+
+
+def _as_asked(model: "Model", states: dict[str, str], arguments: argparse.Namespace) -> "Model":
+    return (model.with_kept(None) if arguments.solve_again else model).with_electrodes(states)
 
 
 def _job_of(arguments: argparse.Namespace) -> "Job | None":

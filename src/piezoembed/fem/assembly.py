@@ -37,7 +37,7 @@ from piezoembed.fem.sections import make_sections
 from piezoembed.fem.ties import bond, linear_edges
 from piezoembed.fem.values import choice
 from piezoembed.model import DofMap, Electrodes, Geometry, Model
-from piezoembed.model.origin import CellBlock, Eliminated
+from piezoembed.model.origin import Eliminated
 from piezoembed.progress import stage
 
 UNITS = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "µm": 1e-6, "nm": 1e-9, "in": 0.0254}
@@ -65,6 +65,10 @@ class Definition:
     def __post_init__(self) -> None:
         # A model keeps this, while its caller may go on to change the lists.
         vars(self).update({key: [*x] for key, x in vars(self).items() if isinstance(x, list)})
+
+    def model(self, *, quiet: bool = False) -> Model:
+        with collecting(pass_on=not quiet):
+            return assemble(**vars(self))
 
 
 def assemble(
@@ -197,7 +201,7 @@ def _model(
     model = Model(mass, stiffness, dofs, geometry=geometry, notes=notes, repair=False, copy=False)
     coupling, block = rows[:, : dofs.interior], rows[:, dofs.interior :].toarray()
     model = model.with_electrode_rows(Electrodes(tuple(states), coupling, block))
-    return model.with_origin(eliminated=eliminated, blocks=_cell_blocks(table))
+    return model.with_origin(eliminated=eliminated)
 
 
 def _eliminated(
@@ -225,20 +229,6 @@ def _eliminated(
         stiffness=rows(nodal.stiffness_rows, attached.stiffness),
         springs=sp.csr_array(whole.T @ (attached.to_ground() @ whole)),
     )
-
-
-def _cell_blocks(table: NodeTable) -> tuple[CellBlock, ...]:
-    """Those of a solid, with the nodes counted as in its geometry."""
-    if table.analysis.dimension < 3:
-        return ()
-    index, blocks = (np.cumsum(table.moving) - 1).astype(np.int32), []
-    for one in table.sections:
-        some = one.nodes[:: 1 + len(one.nodes) // 100]
-        axes = one.axes.at(table.points[some].mean(axis=1)[: 1 if one.axes.is_fixed else None])
-        moduli = one.material.moduli(axes).mean(axis=0)[:6, :6]
-        cells, density = index[one.nodes], one.material.density
-        blocks.append(CellBlock(one.kind.name, one.formulation, one.labels, cells, density, moduli))
-    return tuple(blocks)
 
 
 def _geometry(

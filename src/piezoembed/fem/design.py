@@ -13,7 +13,7 @@ import numpy as np
 from piezoembed.arrays import Bools
 from piezoembed.doubts import RunWarning, collecting, repeat
 from piezoembed.errors import InputError, suggest
-from piezoembed.fem.assembly import Definition, assemble
+from piezoembed.fem.assembly import Definition
 from piezoembed.fem.cells import PartCells
 from piezoembed.fem.elements import ANALYSES
 from piezoembed.fem.material import CATALOGUE, Material
@@ -28,7 +28,6 @@ from piezoembed.fem.parts import (
 )
 from piezoembed.fem.values import about, choice
 from piezoembed.model import Model
-from piezoembed.model.origin import DeckMaterial
 
 log = logging.getLogger(__name__)
 
@@ -61,7 +60,7 @@ class _Layout:
         )
 
     def build(self, parts: Mapping[str, Any]) -> Model:
-        return assemble(**vars(self.filled(parts)))
+        return self.filled(parts).model()
 
 
 class Design:
@@ -216,8 +215,7 @@ class Design:
                 kind = type(model).__name__
                 raise InputError(f"a Design's function must return a Model, not {kind}")
             if self._deck:
-                materials = {name: _deck_material(self.pieces(name)) for name in self.materials}
-                model = model.with_origin(deck=self._deck, materials=materials)
+                model = model.with_origin(deck=self._deck)
             if self._layout:
                 plain = copy(self)
                 plain._last_steps, plain.warnings = (), ()
@@ -246,7 +244,7 @@ def design_of(model: Model, purpose: str = "this") -> Design:
             return design
         case Definition() as definition:
             return Design.from_mesh(**vars(definition))
-    if model.geometry is not None and model.geometry.analysis:
+    if model.geometry is not None:
         cause = (
             "this model has only the mesh's points and cells, as version 0.1 saved them (formats 1 "
             "and 2) and as CalculiX or a fit between exports leaves them. Run its job again, "
@@ -259,12 +257,6 @@ def design_of(model: Model, purpose: str = "this") -> Design:
 
 def _as_tuple(part: Any) -> tuple[Any, ...]:
     return part if isinstance(part, tuple) else (part,)
-
-
-def _deck_material(pieces: Sequence[Material]) -> DeckMaterial:
-    """A deck's material is one piece in cells with a potential, and another in cells without."""
-    one = max(pieces, key=lambda piece: piece.is_dielectric)
-    return DeckMaterial(one.density, one.stiffness, one.piezo_stress, one.permittivity)
 
 
 def _place_materials(

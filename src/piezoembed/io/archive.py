@@ -12,7 +12,9 @@ import numpy as np
 
 from piezoembed.arrays import Numbers
 from piezoembed.errors import InputError
+from piezoembed.linalg.threads import shared_out
 
+_BYTES_PER_THREAD = 2**24
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
@@ -21,7 +23,7 @@ def write_archive(
 ) -> None:
     """Write arrays by name, and `facts` as JSON. The caller makes it atomic."""
     arrays = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
-    listing = {name: _description(array) for name, array in arrays.items()}
+    listing = _listing(arrays)
     content = {"format": kind, "format_version": version, "facts": facts, "arrays": listing}
     manifest = np.frombuffer(json.dumps(content, allow_nan=False).encode(), np.uint8)
     # From this layout on, HDF5 keeps checksums of its own bookkeeping.
@@ -82,8 +84,8 @@ def read_archive(
                 raise ValueError("the checksum of the manifest is wrong")
             content = json.loads(manifest.tobytes())
             arrays = {name: _stored_array(file, name, size) for name in content["arrays"]}
-        for name, array in arrays.items():
-            if _description(array) != content["arrays"][name]:
+        for name, description in _listing(arrays).items():
+            if description != content["arrays"][name]:
                 raise ValueError(f"the checksum of {name} is wrong")
         return int(content["format_version"]), content["facts"], arrays
     except InputError:
@@ -94,6 +96,11 @@ def read_archive(
 
 def damaged(path: Path, cause: object) -> InputError:
     return InputError(f"{path}: the file is damaged or cut off ({cause}); restore or remake it")
+
+
+def _listing(arrays: Mapping[str, Numbers]) -> dict[str, dict[str, Any]]:
+    threads = sum(array.nbytes for array in arrays.values()) // _BYTES_PER_THREAD
+    return dict(zip(arrays, shared_out(_description, [*arrays.values()], threads), strict=True))
 
 
 def _description(array: Numbers) -> dict[str, Any]:

@@ -11,15 +11,24 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from piezoembed import __version__
 from piezoembed.arrays import Numbers, Sparse
 from piezoembed.doubts import RunWarning
 from piezoembed.errors import InputError
+from piezoembed.fem.design import Definition, Design
+from piezoembed.fem.losses import MaterialLosses
 from piezoembed.io.archive import damaged, read_archive, write_archive
 from piezoembed.io.atomic import replacing
+from piezoembed.io.saved_design import pack_records, unpack_records
+from piezoembed.io.saved_matrices import (
+    pack_sparse,
+    pack_symmetric,
+    unpack_sparse,
+    unpack_symmetric,
+)
 from piezoembed.io.text.limits import MAX_MESH_BYTES
+from piezoembed.linalg.threads import shared_out
 from piezoembed.model import (
     Antiresonance,
     CapacitanceChange,
@@ -29,24 +38,33 @@ from piezoembed.model import (
     Geometry,
     Losses,
     Model,
+    Modes,
     Residuals,
     Step,
     Update,
 )
-from piezoembed.model.origin import CellBlock, DeckMaterial, Eliminated, FitChange, Origin
+from piezoembed.model.origin import Eliminated, FitChange, Origin
 from piezoembed.model.update import Carried
 from piezoembed.progress import stage
+from piezoembed.response.kept import Kept
+from piezoembed.response.modal import ModalSum
+from piezoembed.response.ports import Ports
 from piezoembed.solve import ModalSolver
 from piezoembed.updating.verdict import judge
 
 log = logging.getLogger(__name__)
 
+Arrays = dict[str, Numbers]
+
 FORMAT, VERSION = "piezoembed model", 3
 _STEP_ARRAYS = "indices", "eigenvalues", "targets", "theta", "gamma", "mass_core", "stiffness_core"
 _ELECTRODE_ARRAYS = "coupling_core", "block_change"
 _ORIGIN_MATRICES = "follows", "mass", "stiffness", "springs"
-
-Arrays = dict[str, Numbers]
+_MODE_ARRAYS = "eigenvalues", "shapes", "indices", "multiplicities", "rigid"
+_MODE_FACTS = "complete", "backend", "driver", "given"
+_SUM_FACTS = "change", "exact_hz", "max_hz"
+_SUM_ARRAYS = "poles", "left", "right", "constant"
+_DESIGNS = "design", "nominal", "history"
 
 
 def save(model: Model, path: str | os.PathLike[str]) -> None:
@@ -66,7 +84,7 @@ def load_model(path: Path) -> Model:
         _, facts, arrays = read_archive(path, FORMAT, VERSION)
         try:
             return unpack_model(facts, arrays)
-        except (KeyError, IndexError, ValueError, TypeError, zlib.error) as error:
+        except (KeyError, IndexError, ValueError, TypeError, AttributeError, zlib.error) as error:
             raise damaged(path, error) from None
 
 
@@ -83,10 +101,12 @@ def pack_model(model: Model) -> tuple[dict[str, Any], Arrays]:
         "steps": [],
     }
     original = model.with_update(None)
+    pair = ("mass", original.sparse_mass), ("stiffness", original.sparse_stiffness)
+    mass, stiffness = shared_out(lambda one: pack_symmetric(*one), pair, 2)
     arrays = {
-        **_pack_sparse("mass", original.sparse_mass),
-        **_pack_sparse("stiffness", original.sparse_stiffness),
-        **_pack_sparse("electrodes/coupling", original.electrodes.coupling),
+        **mass,
+        **stiffness,
+        **pack_sparse("electrodes/coupling", original.electrodes.coupling),
         "electrodes/block": original.electrodes.block,
         "dofs/nodes": model.dofs.nodes,
         "dofs/components": model.dofs.components,
@@ -106,15 +126,22 @@ def pack_model(model: Model) -> tuple[dict[str, Any], Arrays]:
                 arrays[f"geometry/{name}"] = values
         arrays |= {"geometry/points": geometry.points, "geometry/labels": geometry.labels}
         arrays |= {f"geometry/cells/{kind}": cells for kind, cells in geometry.cells.items()}
-        arrays |= _pack_sparse("geometry/expansion", geometry.expansion)
+        arrays |= pack_sparse("geometry/expansion", geometry.expansion)
     if update := model.update:
         arrays |= {"update/basis": update.basis, "update/shapes": update.shapes}
         for number, step in enumerate(update.steps):
             step_facts, step_arrays = pack_step(step, f"update/steps/{number}")
             facts["steps"].append(step_facts)
             arrays |= step_arrays
+    if isinstance(model.kept, Kept):
+        facts["kept"], kept = _pack_kept(model.kept)
+        arrays |= kept
+    records = {name: getattr(model.origin, name) for name in _DESIGNS}
+    if isinstance(model.losses, MaterialLosses):
+        records["lossy_cells"] = model.losses.cells
+    facts["design"], design = pack_records(records)
     facts["origin"], origin = _pack_origin(model.origin)
-    return facts, arrays | origin
+    return facts, arrays | design | origin
 
 
 def unpack_model(facts: Mapping[str, Any], arrays: Arrays) -> Model:
@@ -126,15 +153,16 @@ def unpack_model(facts: Mapping[str, Any], arrays: Arrays) -> Model:
         geometry = Geometry(
             points=arrays["geometry/points"],
             labels=arrays["geometry/labels"],
-            expansion=_unpack_sparse("geometry/expansion", arrays),
+            expansion=unpack_sparse("geometry/expansion", arrays),
             nodal_masses=arrays.get("geometry/nodal_masses"),
             nodal_axes=arrays.get("geometry/nodal_axes"),
             **{"thickness_assumed": assumed} | facts["geometry"] | {"cells": cells},
         )
-    coupling = _unpack_sparse("electrodes/coupling", arrays)
+    coupling = unpack_sparse("electrodes/coupling", arrays)
+    mass, stiffness = shared_out(lambda x: unpack_symmetric(x, arrays), ("mass", "stiffness"), 2)
     model = Model(
-        _unpack_sparse("mass", arrays),
-        _unpack_sparse("stiffness", arrays),
+        mass,
+        stiffness,
         DofMap(arrays["dofs/nodes"], arrays["dofs/components"], tuple(facts["floating"])),
         geometry=geometry,
         notes=facts["notes"],
@@ -144,8 +172,9 @@ def unpack_model(facts: Mapping[str, Any], arrays: Arrays) -> Model:
     ).with_electrode_rows(
         Electrodes(tuple(facts["electrodes"]), coupling, arrays["electrodes/block"])
     )
+    records = unpack_records(facts["design"], arrays) if "design" in facts else {}
     if "origin" in facts:
-        model = model.with_origin(**vars(_unpack_origin(facts["origin"], arrays)))
+        model = model.with_origin(**vars(_unpack_origin(facts["origin"], arrays, records)))
     steps = tuple(
         unpack_step(step_facts, arrays, f"update/steps/{number}")
         for number, step_facts in enumerate(facts["steps"])
@@ -158,39 +187,94 @@ def unpack_model(facts: Mapping[str, Any], arrays: Arrays) -> Model:
         warnings = tuple(warning for step in steps for warning in judge(step))
         fitted = facts["steps"][0]["details"].get("fitted", ()) if steps else ()
     model = model.with_warnings(warnings).with_fitted(unpack_factors(fitted))
+    if "kept" in facts:
+        model = model.with_kept(_unpack_kept(facts["kept"], arrays, model))
+    if "lossy_cells" in records:
+        return model.with_losses(MaterialLosses(cells=records["lossy_cells"], **facts["losses"]))
     return model.with_losses(_unpack_losses(facts))
+
+
+def _pack_kept(kept: Kept) -> tuple[dict[str, Any], Arrays]:
+    """The shapes that moved are in the update already."""
+    facts, arrays = pack_modes(kept.before, "modes")
+    arrays["modes/shapes"] = np.delete(kept.before.shapes, kept.places, axis=1)
+    facts["places"] = kept.places.tolist()
+    if response := kept.response:
+        facts["response"], sums = pack_sum(response, "response")
+        facts["response"]["outputs"] = [one.place for one in response.ports.outputs]
+        arrays |= sums
+    return facts, arrays
+
+
+def _unpack_kept(facts: Mapping[str, Any], arrays: Arrays, model: Model) -> Kept:
+    if model.update is None:
+        raise ValueError("it has the modes of an update, but no update")
+    tested, places = model.with_floating(model.update.steps[-1].floating), np.array(facts["places"])
+    shapes = np.empty((tested.size, len(arrays["modes/eigenvalues"])))
+    shapes[:, places] = model.update.shapes
+    shapes[:, np.delete(np.arange(shapes.shape[1]), places)] = arrays["modes/shapes"]
+    shapes.flags.writeable = False  # so that they are not copied
+    before, response = unpack_modes(facts, arrays | {"modes/shapes": shapes}, "modes"), None
+    step = model.update.steps[-1]
+    if before.residuals is None or not np.array_equal(before.eigenvalues[places], step.eigenvalues):
+        raise ValueError("its modes are not those that its update started from")
+    if stored := facts.get("response"):
+        ports = Ports.unchecked(tested, stored["electrodes"], stored["outputs"])
+        response = unpack_sum(stored, arrays, "response", ports, len(before))
+    return Kept(before, places, response)
+
+
+def pack_modes(modes: Modes, group: str) -> tuple[dict[str, Any], Arrays]:
+    facts, arrays = pack_residuals(modes.residuals, group)
+    facts |= {name: getattr(modes, name) for name in _MODE_FACTS}
+    facts["warnings"] = [one.to_dict() for one in modes.warnings]
+    arrays |= {f"{group}/{name}": getattr(modes, name) for name in _MODE_ARRAYS}
+    return facts, arrays | {f"{group}/rigid": modes.rigid.astype(np.uint8)}
+
+
+def unpack_modes(facts: Mapping[str, Any], arrays: Arrays, group: str) -> Modes:
+    given: dict[str, Any] = {name: arrays[f"{group}/{name}"] for name in _MODE_ARRAYS}
+    if len({values.shape[-1] for values in given.values()}) > 1:
+        raise ValueError("the arrays of its modes differ in length")
+    given |= {name: facts[name] for name in _MODE_FACTS if name in facts}
+    given["rigid"] = given["rigid"].astype(bool)
+    residuals = unpack_residuals(facts, arrays, group)
+    return Modes(**given, residuals=residuals, warnings=unpack_warnings(facts))
+
+
+def pack_sum(total: ModalSum, group: str) -> tuple[dict[str, Any], Arrays]:
+    facts = {"electrodes": total.electrodes} | {x: getattr(total, x) for x in _SUM_FACTS}
+    return facts, {f"{group}/{name}": getattr(total, name) for name in _SUM_ARRAYS}
+
+
+def unpack_sum(
+    facts: Mapping[str, Any], arrays: Arrays, group: str, ports: Ports, known: int
+) -> ModalSum:
+    poles, left, right, constant = (arrays[f"{group}/{name}"].real for name in _SUM_ARRAYS)
+    if not (left @ right).shape == constant.shape == ports.direct.shape or len(poles) != len(right):
+        raise ValueError("the arrays of its response do not fit its electrodes")
+    accuracy: dict[str, Any] = {name: float(facts[name]) for name in _SUM_FACTS if name in facts}
+    return ModalSum(ports, poles, left, right, constant, known, **accuracy)
 
 
 def _pack_origin(origin: Origin) -> tuple[dict[str, Any], Arrays]:
     arrays: Arrays = {}
     for group, part in (("eliminated", origin.eliminated), ("fit", origin.change)):
         for name in _ORIGIN_MATRICES if part else ():
-            arrays |= _pack_sparse(f"origin/{group}/{name}", getattr(part, name))
+            arrays |= pack_sparse(f"origin/{group}/{name}", getattr(part, name))
     if origin.eliminated:
         arrays["origin/eliminated/nodes"] = origin.eliminated.dofs.nodes
         arrays["origin/eliminated/components"] = origin.eliminated.dofs.components
-    if blocks := origin.blocks:
-        arrays["origin/blocks/labels"] = np.concatenate([one.labels for one in blocks])
-        arrays["origin/blocks/cells"] = np.concatenate([one.cells.ravel() for one in blocks])
-        arrays["origin/blocks/stiffness"] = np.array([one.stiffness for one in blocks])
     texts = [origin.deck, *(text for _, text in origin.deck_steps)] if origin.deck else []
     for number, text in enumerate(texts):
         # As plain text, it would make the whole file look like a deck.
         arrays[f"origin/decks/{number}"] = np.frombuffer(zlib.compress(text.encode(), 1), np.uint8)
-    facts = {
-        "blocks": [[one.kind, one.formulation, one.density, *one.cells.shape] for one in blocks],
-        "materials": {
-            name: [np.asarray(values).tolist() for values in one]
-            for name, one in origin.materials.items()
-        },
-        "deck_steps": [weight for weight, _ in origin.deck_steps],
-    }
-    return facts, arrays
+    return {"deck_steps": [weight for weight, _ in origin.deck_steps]}, arrays
 
 
-def _unpack_origin(facts: Mapping[str, Any], arrays: Arrays) -> Origin:
+def _unpack_origin(facts: Mapping[str, Any], arrays: Arrays, records: Mapping[str, Any]) -> Origin:
     def matrices(group: str) -> dict[str, Sparse]:
-        return {x: _unpack_sparse(f"origin/{group}/{x}", arrays) for x in _ORIGIN_MATRICES}
+        return {x: unpack_sparse(f"origin/{group}/{x}", arrays) for x in _ORIGIN_MATRICES}
 
     def deck(number: int) -> str:
         stream = zlib.decompressobj()
@@ -203,21 +287,16 @@ def _unpack_origin(facts: Mapping[str, Any], arrays: Arrays) -> Origin:
     if "origin/eliminated/nodes" in arrays:
         dofs = DofMap(arrays["origin/eliminated/nodes"], arrays["origin/eliminated/components"])
         eliminated = Eliminated(dofs, **matrices("eliminated"))
-    blocks, cell, node = [], 0, 0
-    for number, (kind, formulation, density, count, size) in enumerate(facts["blocks"]):
-        labels = arrays["origin/blocks/labels"][cell : cell + count]
-        cells = arrays["origin/blocks/cells"][node : node + count * size].reshape(count, size)
-        stiffness = arrays["origin/blocks/stiffness"][number]
-        blocks.append(CellBlock(kind, formulation, labels, cells, density, stiffness))
-        cell, node = cell + count, node + count * size
+    text = deck(0) if "origin/decks/0" in arrays else ""
+    designs = {name: records.get(name) for name in _DESIGNS}
+    if not all(isinstance(designs[x], Design | Definition | None) for x in ("design", "nominal")):
+        raise ValueError("its design is none")
+    if isinstance(design := designs["design"], Design):
+        designs["design"] = design.with_deck(text)
     return Origin(
         eliminated,
-        tuple(blocks),
-        deck=deck(0) if "origin/decks/0" in arrays else "",
-        materials={
-            name: DeckMaterial(density, *map(np.array, constants))
-            for name, (density, *constants) in facts["materials"].items()
-        },
+        **designs,
+        deck=text,
         deck_steps=tuple((x, deck(number)) for number, x in enumerate(facts["deck_steps"], 1)),
         change=FitChange(**matrices("fit")) if "origin/fit/mass/data" in arrays else None,
     )
@@ -330,16 +409,3 @@ def unpack_residuals(facts: Mapping[str, Any], arrays: Arrays, group: str) -> Re
     if facts["tau"] is None:
         return None
     return Residuals(arrays[f"{group}/residual_gram"], facts["tau"], facts.get("lowest") or np.nan)
-
-
-def _pack_sparse(group: str, matrix: Sparse) -> Arrays:
-    matrix = sp.csr_array(matrix)
-    parts = "data", "indices", "indptr", "shape"
-    return {f"{group}/{part}": getattr(matrix, part) for part in parts}
-
-
-def _unpack_sparse(group: str, arrays: Arrays) -> Sparse:
-    parts = tuple(arrays[f"{group}/{part}"] for part in ("data", "indices", "indptr"))
-    matrix = sp.csr_array(parts, shape=tuple(arrays[f"{group}/shape"]))
-    matrix.check_format(full_check=True)
-    return matrix

@@ -248,10 +248,23 @@ class Model:
 
         One that was `varied_from` a nominal model keeps its difference from that, for exports.
         """
-        origin = self.origin
-        if self._nominal is not None:
-            origin = replace(origin, change=_fit_change(self, self._nominal))
+        origin, nominal = self.origin, self._nominal
+        if nominal and origin.design and nominal.origin.design and not nominal.fitted:
+            origin = replace(origin, nominal=nominal.origin.design, change=None)
+        elif nominal:
+            origin = replace(origin, change=_fit_change(self, nominal))
         return self._with(fitted=tuple(factors), origin=origin, _nominal=None)
+
+    @cached_property
+    def fit_change(self) -> FitChange | None:
+        """What a fit did to the matrices, if that is known.
+
+        Both designs are assembled here, so that what the fit left alone cancels exactly.
+        """
+        origin = self.origin
+        if origin.change or not (origin.design and origin.nominal):
+            return origin.change
+        return _fit_change(origin.design.model(quiet=True), origin.nominal.model(quiet=True))
 
     def varied_from(self, nominal: Model, toward: Sequence[tuple[float, Model]] = ()) -> Model:
         """The same model, known to be `nominal` with other values of its parameters.
@@ -337,7 +350,7 @@ class Model:
 def _fit_change(fitted: Model, nominal: Model) -> FitChange | None:
     """None if the two have different rows, or if an earlier fit's change is not known."""
     own, other = fitted.origin.eliminated, nominal.origin.eliminated
-    earlier, interior = nominal.origin.change, fitted.dofs.interior
+    earlier, interior = nominal.fit_change, fitted.dofs.interior
     if interior != nominal.dofs.interior or (nominal.fitted and earlier is None):
         return None
 

@@ -6,14 +6,14 @@ electrode, then those that supports, ties and equations have eliminated.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
-from piezoembed.arrays import Floats, Ints, Sparse
+from piezoembed.arrays import Floats, Sparse
 from piezoembed.model.dofs import DofMap
 
 
@@ -53,15 +53,10 @@ class FitChange:
     follows: Sparse
 
 
-class CellBlock(NamedTuple):
-    """Cells of one type and material. `stiffness` is the mean of their cE in global axes."""
+class Buildable(Protocol):
+    """A `Design`, or the arguments of `assemble`. Its `model` gives a `Model`."""
 
-    kind: str
-    formulation: str
-    labels: Ints
-    cells: Ints
-    density: float
-    stiffness: Floats
+    def model(self, *, quiet: bool = False) -> Any: ...
 
 
 class DeckMaterial(NamedTuple):
@@ -79,29 +74,27 @@ class Origin:
 
     Attributes
     ----------
-    blocks : tuple of CellBlock
-        Of a solid model that was assembled here.
-    deck : str
-        The text of the Abaqus or CalculiX deck that was read, with its includes in place.
-    materials : mapping
-        The present constants of that deck's materials.
-    deck_steps : tuple of (float, str)
-        After a fit between decks: how far the model lies from `deck` toward each other one.
-    change : FitChange or None
     design
         What it was assembled from, which `fem.design.design_of` reads.
+    nominal
+        After a fit: what the model was assembled from before it.
+    change : FitChange or None
+        After a fit that `design` and `nominal` do not tell. See `Model.fit_change`.
     history
         A `History` of fit/history.py, after a fit or `modify`.
+    deck : str
+        The text of the Abaqus or CalculiX deck that was read, with its includes in place.
+    deck_steps : tuple of (float, str)
+        After a fit between decks: how far the model lies from `deck` toward each other one.
     """
 
     eliminated: Eliminated | None = None
-    blocks: tuple[CellBlock, ...] = ()
-    deck: str = ""
-    materials: Mapping[str, DeckMaterial] = field(default_factory=dict)
-    deck_steps: tuple[tuple[float, str], ...] = ()
+    design: Buildable | None = None
+    nominal: Buildable | None = None
     change: FitChange | None = None
-    design: object = None
     history: object = None
+    deck: str = ""
+    deck_steps: tuple[tuple[float, str], ...] = ()
 
     def toward(self, others: Sequence[tuple[float, Origin]]) -> Origin:
         """That of a model that lies so far along the straight line to each of the others."""
@@ -116,10 +109,11 @@ class Origin:
                 stiffness=eliminated.stiffness + weight * (far.stiffness - own.stiffness),
                 springs=eliminated.springs + weight * (far.springs - own.springs),
             )
+        nominal = self.design or self.nominal
         if self.deck_steps or not all(other.deck and not other.deck_steps for _, other in others):
-            return Origin(eliminated, self.blocks)
+            return Origin(eliminated, nominal=nominal)
         steps = tuple((float(weight), other.deck) for weight, other in others)
-        return Origin(eliminated, self.blocks, self.deck, deck_steps=steps)
+        return Origin(eliminated, nominal=nominal, deck=self.deck, deck_steps=steps)
 
 
 def same_rows(first: Eliminated, second: Eliminated) -> bool:

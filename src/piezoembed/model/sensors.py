@@ -64,7 +64,7 @@ def sensor_matrix(model: Model, sensors: Sequence[Sensor]) -> Sparse:
     """The readings from the model's unknowns: sensors × n. Its transpose applies forces."""
     rows, columns, weights = [], [], []
     for row, sensor in enumerate(sensors):
-        point = _point(model.geometry, sensor) if model.geometry else None
+        point = nearest_node(model.geometry, sensor) if model.geometry else None
         for component, weight in sensor.weights().items():
             if point is not None and component not in _NODAL:
                 raise InputError(f"a solid mesh has no direction {component.name.lower()!r}")
@@ -80,7 +80,7 @@ def sensor_matrix(model: Model, sensors: Sequence[Sensor]) -> Sparse:
     return picks @ expansion
 
 
-def _point(geometry: Geometry, sensor: Sensor) -> int:
+def nearest_node(geometry: Geometry, sensor: Sensor) -> int:
     if isinstance(sensor.at, int | np.integer):
         matches = np.flatnonzero(geometry.labels == sensor.at)
         if len(matches) != 1:

@@ -24,7 +24,7 @@ from piezoembed.fem.lines import locate
 from piezoembed.fem.recovery import CutMesh
 from piezoembed.fem.values import numbers, position, positive
 from piezoembed.model import Component, Geometry, Losses, Model, Modes, Sensor, to_hz
-from piezoembed.model.sensors import _point as nearest_node
+from piezoembed.model.sensors import nearest_node
 from piezoembed.progress import stage
 from piezoembed.response.kept import mode_of
 from piezoembed.response.modal import ModalSum

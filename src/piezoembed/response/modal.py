@@ -26,11 +26,13 @@ class ModalSum:
         So many of the poles, the first ones, are modes. The others stand in for all the rest.
     change : float
         The relative change of H over the last steps of the reduction: an estimate of its error.
+    max_hz : float
+        `change` holds from 0 Hz up to here.
     exact_hz : float
         Up to here, each electrode's own response is accurate to rounding.
     fields : array or None
-        The first responses of the model outside its known modes, as columns: the static one, and
-        its derivatives by μ.
+        The first responses of the model outside its known modes, as columns: the static one for
+        each input, and then a few that show how it changes with μ.
     """
 
     ports: Ports
@@ -40,6 +42,7 @@ class ModalSum:
     constant: Floats
     known: int
     change: float = 0.0
+    max_hz: float = 0.0
     exact_hz: float = 0.0
     fields: Floats | None = None
 
@@ -117,6 +120,16 @@ class ModalSum:
         )
         left, right, constant = self.left[last], self.right[:, last], self.constant[last, last]
         return replace(self, ports=own, left=left, right=right, constant=constant)
+
+    def without_sensors(self) -> "ModalSum":
+        """The same sum with only the outputs that are electrodes."""
+        ports = self.ports
+        rows = [row for row, one in enumerate(ports.outputs) if one.is_at_electrode]
+        outputs = tuple(ports.outputs[row] for row in rows)
+        own = replace(
+            ports, outputs=outputs, readings=ports.readings[rows], direct=ports.direct[rows]
+        )
+        return replace(self, ports=own, left=self.left[rows], constant=self.constant[rows])
 
     def couplings(self, electrode: str) -> Floats:
         """θ = xᵀb of each pole, for a grounded electrode's column b of K."""

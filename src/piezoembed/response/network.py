@@ -16,6 +16,7 @@ from piezoembed.errors import InputError
 from piezoembed.fem.losses import MaterialLosses
 from piezoembed.model import Model, Modes
 from piezoembed.model.losses import Losses, same_frequency
+from piezoembed.response.kept import kept_hz, reduce_or_recall
 from piezoembed.response.lossy import LossySum
 from piezoembed.response.material_losses import losses_in_modes
 from piezoembed.response.modal import damping_ratios
@@ -35,7 +36,7 @@ from piezoembed.response.ports import (
     port_of,
     signal_of,
 )
-from piezoembed.response.reduction import check_own_modes, reduce_model
+from piezoembed.response.reduction import check_own_modes
 from piezoembed.solve import Backend
 
 Inputs: TypeAlias = Port | Sequence[Port]
@@ -232,12 +233,16 @@ class Network:
             has_all = same_frequency(losses.hz, modes.hz).any(axis=1).all()
             if self.reference is not self.model or not has_all:
                 max_hz, modes = max_hz or float(modes.hz.max()), None
-        reach = 1.001 * losses.hz.max(initial=0.0)
-        total, modes = reduce_model(
-            self.reference, self.ports, max_hz, modes, backend, reach, min_hz
+        in_materials = isinstance(losses, MaterialLosses)
+        model = self.reference
+        if not isinstance(self.damping, Losses) and 0 < len(kept_hz(model)) < np.size(self.damping):
+            model = model.with_kept(None)  # there are more ratios than kept modes
+        total, found = reduce_or_recall(
+            model, self.ports, (min_hz, max_hz), modes, backend, losses.hz, in_materials
         )
         if isinstance(losses, MaterialLosses):
-            losses = losses_in_modes(losses, self.reference, modes, total)
+            assert found is not None
+            losses = losses_in_modes(losses, self.reference, found, total)
         if isinstance(self.damping, Losses):
             return LossySum.of(total, losses, self.terminals)
         return LossySum.viscous(total, total.ratios(self.damping), len(self.terminals))

@@ -9,6 +9,7 @@ from piezoembed.errors import InputError
 from piezoembed.linalg.dense import column_dots
 from piezoembed.linalg.secular import own_coupling
 from piezoembed.model import Model, Modes
+from piezoembed.response.kept import sum_with
 from piezoembed.response.loads import unit_translations
 from piezoembed.response.modal import ModalSum
 from piezoembed.response.ports import Ports, check_model, chosen_electrode
@@ -31,6 +32,8 @@ def coupling_factors(
     name = chosen_electrode(model, electrode)
     check_own_modes(model, modes)
     ports = Ports.of(model, name, name)
+    if (total := sum_with(model, ports, modes, _HEADROOM * modes.hz.max(), backend)) is not None:
+        return effective_coupling(total)
     with ModalSolver(model, backend) as solver:
         return solved_coupling_factors(solver, modes, ports)
 

@@ -61,6 +61,10 @@ class Signal(NamedTuple):
         return self.quantity in ("voltage", "charge", "potential", "source")
 
     @property
+    def is_at_electrode(self) -> bool:
+        return self.quantity in ("voltage", "charge")
+
+    @property
     def derivatives(self) -> int:
         """How many it is, in time, from a displacement or a charge."""
         return _DERIVATIVES.get(self.quantity.removeprefix("absolute "), 0)

@@ -16,12 +16,13 @@ from piezoembed.errors import InputError, suggest
 from piezoembed.model import Model, Modes, to_hz
 from piezoembed.model.losses import Losses, same_frequency
 from piezoembed.progress import stage
+from piezoembed.response.kept import modes_of
 from piezoembed.response.loads import Load
 from piezoembed.response.lossy import LossySum
 from piezoembed.response.network import Network, Shunt, Shunts, checked_shunts
 from piezoembed.response.ports import Output, Port, chosen_electrode, names_of
 from piezoembed.response.sweep import MAX_VALUES, checked_sweep, real_values
-from piezoembed.solve import Backend, solve_modes
+from piezoembed.solve import Backend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -225,7 +226,7 @@ def _modal_force(model: Model, mode: int, name: str, backend: Backend) -> tuple[
     """Of a repeated mode, an electrode can damp only the shape that it sees."""
     if not isinstance(mode, Integral) or isinstance(mode, bool) or mode < 0:
         raise InputError(f"a mode is given by its place, such as 0 for the first, not {mode!r}")
-    modes = solve_modes(model, min(mode + 6, int(model.massive.sum())), backend=backend)
+    modes = modes_of(model, min(mode + 6, int(model.massive.sum())), backend=backend)
     if modes[mode].rigid[0]:
         raise InputError(f"{modes.name(mode)} is a rigid-body mode, which no shunt damps")
     shapes = modes.shapes[:, same_frequency(modes.hz[[mode]], modes.hz)[0]]

@@ -43,9 +43,9 @@ class Embedded:
     warnings: tuple[RunWarning, ...]
 
     def model(self) -> Model:
-        places = self.pairing.places
+        basis, places = self.embedding.basis, self.pairing.places
         model = self.embedding.model(self.step, places).with_warnings(self.warnings)
-        return keep(model, self.embedding.basis.modes, places, self.response)
+        return keep(model, basis.modes, places, basis.response)
 
     def certificate(self, certifier: Certifier | None = None) -> Certificate:
         """Raises an error unless it passes. A `certifier` of the embedding makes this O(p³)."""

@@ -4,11 +4,14 @@ import argparse
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from piezoembed.cli.output import plain, print_facts, print_json, print_table
 from piezoembed.cli.sources import add_source, load_source
 from piezoembed.errors import InputError
+
+if TYPE_CHECKING:
+    from piezoembed.model import Model
 
 _FILE_OPTIONS = {
     "columns": ("HEADINGS", 'for a table with no header, such as "f (kHz), Z (Ohm), phase (deg)"'),
@@ -89,7 +92,20 @@ def _describe(arguments: argparse.Namespace) -> dict[str, Any]:
             return _describe_measurements(arguments)
     model = load_source(arguments)
     fitted = [one.to_dict() for one in model.fitted]
-    return describe_model(model) | ({"fitted": fitted} if fitted else {})
+    return describe_model(model) | ({"fitted": fitted} if fitted else {}) | _what_is_kept(model)
+
+
+def _what_is_kept(model: "Model") -> dict[str, Any]:
+    """What an updated model can tell without a solve, and whether it has what fields need."""
+    from piezoembed.response.kept import kept_hz, kept_of, valid_hz
+
+    if model.update is None:
+        return {}
+    facts = {"keeps_design": model.origin.design is not None, "kept_modes": len(kept_hz(model))}
+    if (kept := kept_of(model)) and kept.response and facts["kept_modes"]:
+        top = valid_hz(kept.response)
+        return facts | {"kept_electrodes": kept.response.electrodes, "kept_response_to_hz": top}
+    return facts
 
 
 def _describe_measurements(arguments: argparse.Namespace) -> dict[str, Any]:

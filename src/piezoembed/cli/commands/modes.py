@@ -4,7 +4,7 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from piezoembed.cli import tables
-from piezoembed.cli.output import print_facts, print_json, print_table
+from piezoembed.cli.output import add_strict, print_facts, print_json, print_table
 from piezoembed.cli.sources import add_backend, add_source, load_source
 
 if TYPE_CHECKING:
@@ -32,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--effective-mass", action="store_true", help="list each mode's mass along x, y and z"
     )
+    add_strict(parser)
     add_backend(parser)
     parser.add_argument("--driver", default="auto", metavar="D", help="auto, arpack or lanczos")
 
@@ -43,6 +44,7 @@ def run(arguments: argparse.Namespace) -> int:
     model = load_source(arguments)
     modes, coupling = _solve(model, arguments)
     facts = describe_model(model) | describe_modes(modes) | coupling
+    facts["kept"] = modes.kept
     facts["warnings"] += [one.to_dict() for one in modes.warnings]
     if arguments.effective_mass and len(modes):
         masses = effective_masses(model, modes).T.tolist()
@@ -50,25 +52,41 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.json:
         print_json(facts)
     else:
-        print_facts(tables.model_facts(facts) | tables.solver_facts(facts))
+        lines = tables.model_facts(facts) | tables.solver_facts(facts)
+        if modes.kept:
+            lines["solver"] = f"none now; the modes are kept from the run ({lines['solver']})"
+        print_facts(lines)
         if len(modes):
             _print_modes(facts)
-    return 0
+    return int(arguments.strict and bool(facts["warnings"]))
 
 
 def _solve(model: "Model", arguments: argparse.Namespace) -> tuple["Modes", dict[str, Any]]:
     """The modes and, if asked for, their coupling factors from the same factorization."""
-    from piezoembed.response.participation import solved_coupling_factors
+    from piezoembed.response.kept import kept_modes
+    from piezoembed.response.participation import coupling_factors, solved_coupling_factors
     from piezoembed.response.ports import Ports, chosen_electrode
     from piezoembed.solve import ModalSolver, lowest_count, solve_modes
 
     band, near_hz, driver = arguments.band, arguments.near_hz, arguments.driver
     count, backend = None if band else arguments.count, arguments.backend or "auto"
-    if arguments.coupling is None:
-        options = {"backend": backend, "driver": driver, "check_complete": not arguments.no_count}
-        return solve_modes(model, count, near_hz=near_hz, band_hz=band, **options), {}
-    name = chosen_electrode(model, arguments.coupling or None)
+    name = (
+        None if arguments.coupling is None else chosen_electrode(model, arguments.coupling or None)
+    )
+    options = {
+        "near_hz": near_hz,
+        "band_hz": band,
+        "backend": backend,
+        "driver": driver,
+        "check_complete": not arguments.no_count,
+    }
+    kept = kept_modes(model, count, **options)
+    if name is None:
+        return solve_modes(model, count, **options) if kept is None else kept, {}
     ports = Ports.of(model, name, name)
+    if kept:
+        factors = coupling_factors(model, kept, name, backend=backend).tolist()
+        return kept, {"k_eff": factors, "k_eff_electrode": name}
     lowest = lowest_count(count, near_hz, band)
     with ModalSolver(model, backend, driver=driver, lowest=lowest) as solver:
         found = solver.find_band(band) if band else solver.find(count, near_hz=near_hz)

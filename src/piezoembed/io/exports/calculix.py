@@ -10,8 +10,10 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
@@ -24,6 +26,7 @@ from piezoembed.doubts import collecting
 from piezoembed.errors import InputError
 from piezoembed.fem import Material
 from piezoembed.fem.axes import Axes
+from piezoembed.fem.design import design_of
 from piezoembed.fem.elements import ANALYSES, Section
 from piezoembed.fem.mesh import LabelIndex
 from piezoembed.fem.scatter import nodal_matrices
@@ -45,7 +48,6 @@ from piezoembed.io.exports.springs import (
 from piezoembed.linalg.dense import symmetrized
 from piezoembed.model import Component, Geometry, Model, Modes
 from piezoembed.model.cells import CELL_TYPES, box, product, simplex
-from piezoembed.model.origin import CellBlock
 from piezoembed.solve import Backend, solve_modes
 from piezoembed.solve.reactions import Reactions, static_deflections
 from piezoembed.solve.structure import ungrounded_rows
@@ -69,7 +71,8 @@ _SAME_MODES, _SAME_DECK = 3e-7, 1e-5
 def calculix_files(model: Model, count: int, first_point: int | None, backend: Backend) -> Files:
     """`count` is the number of modes that the deck asks for."""
     origin, geometry = model.origin, model.geometry
-    if geometry is not None and origin.blocks and origin.eliminated is not None:
+    has_cells = origin.eliminated is not None and (origin.design or origin.nominal)
+    if geometry is not None and geometry.analysis == "solid" and has_cells:
         deck = _SolidDeck(model, geometry, first_point)
         return {**deck.files(count, backend), **fitted_deck(model)}
     if geometry is not None and origin.deck and origin.eliminated is None:
@@ -142,16 +145,43 @@ class _Places:
         yield from self.cards("MEMBED", addition.mass, mass)
 
 
+class _CellBlock(NamedTuple):
+    """Cells of one type and material. `stiffness` is the mean of their cE in global axes."""
+
+    kind: str
+    formulation: str
+    labels: Ints
+    cells: Ints
+    density: float
+    stiffness: Floats
+
+
+def _cell_blocks(model: Model, geometry: Geometry) -> list[_CellBlock]:
+    """After a fit between exports they are the nominal ones; the deck adds what they lack."""
+    cells = design_of(model.with_origin(design=model.origin.design or model.origin.nominal)).cells
+    assert cells is not None
+    blocks = []
+    for one in chain.from_iterable(cells.sections(model).values()):
+        some = one.nodes[:: 1 + len(one.nodes) // 100]
+        axes = one.axes.at(geometry.points[some].mean(axis=1)[: 1 if one.axes.is_fixed else None])
+        moduli, density = one.material.moduli(axes).mean(axis=0)[:6, :6], one.material.density
+        blocks.append(
+            _CellBlock(one.kind.name, one.formulation, one.labels, one.nodes, density, moduli)
+        )
+    return blocks
+
+
 class _SolidDeck:
     """A solid model that was assembled here."""
 
     def __init__(self, model: Model, geometry: Geometry, first_point: int | None) -> None:
         assert model.origin.eliminated is not None
         self._model, self._geometry, self._eliminated = model, geometry, model.origin.eliminated
-        self._blocks = [block for block in model.origin.blocks if block.kind in _ELEMENTS]
+        blocks = _cell_blocks(model, geometry)
+        self._blocks = [block for block in blocks if block.kind in _ELEMENTS]
         if not self._blocks:
             raise InputError(
-                f"CalculiX has no {model.origin.blocks[0].kind} elements; write a superelement "
+                f"CalculiX has no {blocks[0].kind} elements; write a superelement "
                 "(--interface), or the format 'mtx'"
             )
         self._dofs = whole_dofs(model)
@@ -304,7 +334,7 @@ class _SolidDeck:
             yield from boundary_cards(places.nodes[rows[fixed]], places.directions[rows[fixed]])
 
 
-def _as_in_calculix(block: CellBlock) -> Section:
+def _as_in_calculix(block: _CellBlock) -> Section:
     """CalculiX integrates an element's mass at the points of its stiffness."""
     kind = CELL_TYPES[block.kind]
     rule = (kind.reduced_rule if block.formulation == "reduced" else None) or kind.rule

@@ -18,8 +18,9 @@ from piezoembed.io.exports.shapes import check_directions, uff_files, vtu_files
 from piezoembed.io.exports.spice import driven_electrodes, spice_files
 from piezoembed.model import Model, Modes
 from piezoembed.progress import stage
+from piezoembed.response.kept import modes_of
 from piezoembed.response.reduction import check_own_modes
-from piezoembed.solve import Backend, solve_modes
+from piezoembed.solve import Backend
 
 log = logging.getLogger(__name__)
 
@@ -134,7 +135,7 @@ def _modes(model: Model, format: str, modes: Modes | int | None, backend: Backen
         if modes.source:  # else they come from another program
             check_own_modes(model, modes)
         return modes
-    return solve_modes(model, _count(model, modes), backend=backend)
+    return modes_of(model, _count(model, modes), backend=backend)
 
 
 def _count(model: Model, modes: Modes | int | None) -> int:

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from piezoembed import __version__
 from piezoembed.arrays import Bools, Ints, Sparse
 from piezoembed.errors import InputError
+from piezoembed.fem.design import design_of
 from piezoembed.fem.mesh import LabelIndex
 from piezoembed.io.abaqus.copies import fitted_copy
 from piezoembed.io.atomic import Files
@@ -20,6 +21,7 @@ from piezoembed.io.exports import headers
 from piezoembed.io.exports.additions import Addition, whole_dofs
 from piezoembed.io.exports.cards import as_in_dmig, dmig_cards, matrix_input
 from piezoembed.model import Component, DofMap, Model
+from piezoembed.model.origin import DeckMaterial
 from piezoembed.solve import Backend
 
 log = logging.getLogger(__name__)
@@ -116,9 +118,16 @@ def abaqus_files(model: Model, first_point: int | None, backend: Backend) -> Fil
 
 def fitted_deck(model: Model) -> Files:
     """A copy of the deck that was read and assembled here, if values of it were fitted."""
-    if not (model.fitted and model.origin.materials):
+    if not (model.fitted and model.origin.deck and model.origin.design):
         return {}
-    text = fitted_copy(model.origin.deck, model.origin.materials, model.fitted)
+    design, materials = design_of(model), {}
+    for name in design.materials:
+        # A deck's material is one piece in cells with a potential, and another in cells without.
+        one = max(design.pieces(name), key=lambda piece: piece.is_dielectric)
+        materials[name] = DeckMaterial(
+            one.density, one.stiffness, one.piezo_stress, one.permittivity
+        )
+    text = fitted_copy(model.origin.deck, materials, model.fitted)
     return {COPY: lambda path: path.write_text(text, "utf-8", newline="\n")}
 
 
@@ -131,10 +140,10 @@ def _addition(
     """
     _check_changed(model)
     _check_labels(model)
-    addition, origin = Addition.of_update(model, backend), model.origin
-    if origin.change is not None:
-        addition = addition.plus(Addition.of_fit(origin.change))
-    if source := origin.change or origin.eliminated:
+    addition, change = Addition.of_update(model, backend), model.fit_change
+    if change is not None:
+        addition = addition.plus(Addition.of_fit(change))
+    if source := change or model.origin.eliminated:
         addition = addition.on_nodes(source.follows)
     if not addition.touched.any():
         raise InputError("this update changes nothing, so there is no increment")
@@ -161,7 +170,7 @@ def _addition(
 
 
 def _check_changed(model: Model) -> None:
-    if model.fitted and model.origin.change is None:
+    if model.fitted and model.fit_change is None:
         raise InputError(
             "this model was fitted, but does not know its difference from the nominal model, as "
             "with a file that version 0.1 saved. An increment would lack the fit. Run its job "

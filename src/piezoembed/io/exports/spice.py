@@ -17,6 +17,7 @@ from piezoembed.errors import InputError
 from piezoembed.io.atomic import Files, write_text
 from piezoembed.measure.circuit import Branch, Circuit
 from piezoembed.model import Losses, Model, Modes, to_hz
+from piezoembed.response.kept import sum_with
 from piezoembed.response.lossy import LossySum
 from piezoembed.response.modal import ModalSum
 from piezoembed.response.ports import Ports, has_return_path
@@ -160,16 +161,19 @@ def spice_files(model: Model, modes: Modes, backend: Backend) -> Files:
     if modes.residuals is None:
         raise InputError("only a stable model with a positive mass has an equivalent circuit")
     losses = _losses_up_to(model.losses or Losses(), float(modes.hz.max()))
-    top = _HEADROOM * modes.eigenvalues.max()
-    texts = []
-    with ModalSolver(model, backend) as solver:
-        for name in driven_electrodes(model):
-            ports = Ports.of(model, name, name)
-            response = superpose(solver, modes, ports, (0.0, 0.0), exact_hz=float(to_hz(top)))
-            texts.append(
-                f"* Holds up to {to_hz(top):.4g} Hz, with the other electrodes as in the model.\n"
-                + spice_text(_circuit(response, losses, name), name=name)
-            )
+    top = float(to_hz(_HEADROOM * modes.eigenvalues.max()))
+    ports = {name: Ports.of(model, name, name) for name in driven_electrodes(model)}
+    sums = {name: sum_with(model, own, modes, top, backend) for name, own in ports.items()}
+    if None in sums.values():
+        with ModalSolver(model, backend) as solver:
+            for name, own in ports.items():
+                sums[name] = superpose(solver, modes, own, (0.0, 0.0), exact_hz=top)
+    texts = [
+        f"* Holds up to {top:.4g} Hz, with the other electrodes as in the model.\n"
+        + spice_text(_circuit(response, losses, name), name=name)
+        for name, response in sums.items()
+        if response
+    ]
     return {"circuit.cir": lambda path: path.write_text("\n".join(texts), "utf-8")}
 
 
