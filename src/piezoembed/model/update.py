@@ -65,12 +65,14 @@ class Carried(NamedTuple):
     """The rows of U that are no unknowns of a model that `modify` gave this update.
 
     `forces` and `inertia` are on its eliminated rows, for K and for M. `springs` is the share of
-    springs to the ground on its whole rows, and has no rows if there is none.
+    springs to the ground on its whole rows, and has no rows if there is none. `measured` are the
+    targets that the updates had.
     """
 
     forces: Floats
     inertia: Floats
     springs: Floats
+    measured: Numbers
 
 
 @dataclass(frozen=True, eq=False)
