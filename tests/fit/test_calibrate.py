@@ -137,7 +137,7 @@ def test_exported_matrices_give_the_fit_of_their_mesh(truth, fit):
     ]
     found = calibrate(export(), parameters, noisy(truth[0], np.random.default_rng(0)), count=10)
     np.testing.assert_allclose(factors_of(found), factors_of(fit), 1e-5)
-    np.testing.assert_allclose(found.modes.hz, fit.modes.hz, 1e-6)
+    np.testing.assert_allclose(found.modes.hz, fit.modes.hz, 5e-6)  # the root of those factors
     assert found.design is None and "# bond stiffness × 0." in found.job_text()
 
 

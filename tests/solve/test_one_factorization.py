@@ -11,10 +11,12 @@ from slender import beam_hz, hermite
 
 import piezoembed as pe
 from piezoembed.gallery.grids import grid
+from piezoembed.gallery.structures import plate_mesh
 from piezoembed.response.participation import effective_coupling
 from piezoembed.solve import ModalSolver, routes
 from piezoembed.solve.backends import pardiso, rslab
 from piezoembed.solve.drivers import mixed
+from piezoembed.solve.estimate import Estimate
 from piezoembed.updating.basis import guessed_hz
 
 
@@ -191,15 +193,13 @@ def test_a_part_that_proves_too_thin_from_above_goes_on_in_double(shifts):
     assert_allclose(modes.hz, plain[:30], rtol=1e-10)
 
 
-@pytest.mark.parametrize(("top", "factorizations"), [("floating", 1), ("grounded", 2)])
-def test_a_job_with_poor_targets_goes_by_the_estimate(
-    shifts, estimating, tmp_path, top, factorizations
-):
+@pytest.mark.parametrize("top", ["floating", "grounded"])
+def test_a_job_with_poor_targets_goes_by_the_estimate(shifts, estimating, tmp_path, top):
     job, exact = pe.gallery.write_plate(tmp_path, 10, 3, 2), dense_hz(plate())
     targets = "".join(f"[[target]]\nmode = {i + 1}\nhz = {0.6 * exact[i]}\n" for i in range(7))
     job.write_text(f"{job.read_text().replace('floating', top)}\n{targets}")
     run = pe.run_job(job)
-    assert len(shifts) == factorizations and run.modes.complete and pe.verify(run.updated).passed
+    assert len(shifts) == 1 and run.modes.complete and pe.verify(run.updated).passed
 
 
 @pytest.mark.parametrize("power", [1 / 3, 1.0])
@@ -211,3 +211,65 @@ def test_the_guess_follows_the_rise_of_the_known_frequencies(power):
 @pytest.mark.parametrize("known", [{}, {12: 5e3}, {1: 10.0, 2: 60.0, 3: 170.0}])
 def test_too_little_gives_no_guess(known):
     assert guessed_hz(known, 12) is None
+
+
+def test_a_guess_that_lacks_a_mode_changes_only_the_cost(shifts):
+    values, shapes = dense_modes(plate())
+    kept = np.delete(np.arange(33), 4)
+    guess = Estimate(values[kept], lambda which: shapes[:, kept[which]])
+    with ModalSolver(plate(), lowest=12, estimate=guess) as solver:
+        solver.find(12)
+        modes = solver.confirm()
+    assert modes.complete
+    assert_allclose(modes.eigenvalues, values[:12], rtol=1e-10)
+
+
+def ceramic_plate(supports):
+    return pe.Design.from_mesh(
+        plate_mesh(10, 3, 2),
+        [pe.Region("all", "ceramic", "z", formulation="full")],
+        {"ceramic": pe.Material.named("PZT-5A")},
+        unit="mm",
+        supports=supports,
+        electrodes=[pe.Electrode("bottom", {"z": 0}), pe.Electrode("top", {"z": 2})],
+    )
+
+
+@pytest.mark.parametrize("supports", [[pe.Support({"x": 0})], []])
+def test_antiresonances_and_a_capacitance_need_no_other_factor(shifts, estimating, supports):
+    model = ceramic_plate(supports).model()
+    short, farads = dense_hz(model), 1.1 * pe.capacitance(model, "top")
+    opened = dense_hz(model.with_electrodes(top="floating"))
+    mode = int(np.flatnonzero((opened > 1.001 * short) & (short > 1e3))[0])
+    hz, antiresonance_hz = 1.002 * short[mode], 1.004 * short[mode]
+    shifts.clear()
+    run = pe.update(
+        model,
+        [
+            pe.MeasuredMode(mode, hz, antiresonance_hz=antiresonance_hz, electrode="top"),
+            pe.MeasuredCapacitance(farads, electrode="top"),
+        ],
+    )
+    assert len(shifts) == 1 and shifts[0] > 0 and run.modes.complete
+    floating = dense_hz(run.updated.with_electrodes(top="floating"))
+    assert np.abs(floating / antiresonance_hz - 1).min() < 1e-10
+    assert pe.capacitance(run.updated, "top") == pytest.approx(farads, rel=1e-9)
+
+
+def test_a_fit_factors_the_nominal_model_and_the_fitted_one(shifts, estimating, monkeypatch):
+    design = ceramic_plate([pe.Support({"x": 0})])
+    parameters = [
+        pe.Parameter("ceramic", x, 0.1) for x in ("c11", "c44", "e31", "eps33", "density")
+    ]
+    hz = dense_hz(design.model())[:8] * np.linspace(1.02, 1.03, 8)
+    measured = [pe.MeasuredMode(mode, one) for mode, one in enumerate(hz)]
+    measured.append(pe.MeasuredCapacitance(1.1 * pe.capacitance(design.model(), "top")))
+    shifts.clear()
+    run = pe.update(design, measured, parameters)
+    assert len(shifts) == 2 and min(shifts) > 0 and run.modes.complete
+    monkeypatch.setattr(routes, "SINGLE_FROM", 10**9)
+    monkeypatch.setattr("piezoembed.fit.family._has_linear_cells", lambda *_: False)
+    plain = pe.update(design, measured, parameters)
+    for ours, theirs in zip(run.calibration.factors, plain.calibration.factors, strict=True):
+        assert ours.factor == pytest.approx(theirs.factor, abs=0.05 * theirs.standard_error)
+        assert ours.standard_error == pytest.approx(theirs.standard_error, rel=0.01)

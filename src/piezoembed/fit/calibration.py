@@ -32,6 +32,7 @@ from piezoembed.model import Model, Modes, Sensor
 from piezoembed.progress import stage
 from piezoembed.response.modal import ModalSum
 from piezoembed.solve import MAX_MODES, Backend, ModalSolver
+from piezoembed.solve.estimate import Estimate
 from piezoembed.updating import (
     Basis,
     Candidates,
@@ -162,7 +163,7 @@ def calibrate(
 class _Round(NamedTuple):
     """What the factorization of one full model says about the factors.
 
-    `places` are the full model's modes among the reduced one's.
+    `places` are the full model's modes among the reduced one's. `guess` has those of `best`.
     """
 
     data: Measurements
@@ -173,6 +174,7 @@ class _Round(NamedTuple):
     pairing: Pairing
     rivals: tuple[Rival, ...]
     response: ModalSum | None
+    guess: Estimate | None
 
 
 def fit_family(
@@ -227,7 +229,8 @@ def _calibration(
         if not lost and (settled or solves == _MAX_SOLVES):
             break
         count = min(2 * len(basis.modes) if lost else len(basis.modes), MAX_MODES)
-        x, search = x if settled else here.best.x, replace(search, modes=count, band_hz=None)
+        search = replace(search, modes=count, band_hz=None, guess=here.guess)
+        x = x if settled else here.best.x
     else:
         raise InputError("a measured mode is lost in the fit; check the numbers of the modes")
 
@@ -286,7 +289,9 @@ def _round(
         places = linear_sum_assignment(reduced.mac_with(here.spectrum), maximize=True)[1]
         if first is not None and best.distance(x) >= _SETTLED:
             best = reduced.fitted(data, best.x)
-    return _Round(data, here, best, places, reduced.nominal, pairing, rivals, basis.response)
+        guess = reduced.guess(best.misfit.spectrum)
+    nominal = reduced.nominal
+    return _Round(data, here, best, places, nominal, pairing, rivals, basis.response, guess)
 
 
 def _rounding(modes: Modes, data: Measurements) -> float:

@@ -39,6 +39,8 @@ _ANY_LOSS = {"mechanical_q": 1.0, "piezo_loss": 0.0, "tan_delta": 0.0}
 _PRINTED = 1e-3
 """Of an export's step, the most that its few digits and its solver's rounding may change."""
 _TANGENT_STEP = 1e-4
+_SAME_TANGENT = 1e-3
+"""Weights this near keep their slopes. That moves a standard error by about as much."""
 _AFFINE = 1e-11
 """The most that rounding leaves in a row of the scaled K."""
 
@@ -80,6 +82,7 @@ class Assembled:
         self.is_affine = not self._stretches
         """False where the slopes change: with a dimension, condensed modes or plane stress."""
         self._slopes: Slopes | None = None
+        self._tangent_at = np.full(len(named), np.inf)
         self._nominal: Model | None = None
 
     @property
@@ -112,30 +115,54 @@ class Assembled:
     def slopes(self, weights: Floats, model: Model) -> Slopes:
         """At these weights, of which `model` was built. The first call is for the nominal one."""
         if self._slopes is None and self.is_affine:
-            self._slopes = self._secants(model)
-            self.is_affine = self._predicts(self._slopes, model)
-        if not self.is_affine:
+            is_linear = _has_linear_cells(self.design, model)
+            self._slopes = self._secants(model, is_linear)
+            self.is_affine = is_linear or self._predicts(self._slopes, model)
+        is_near = np.abs(weights - self._tangent_at).max() < _SAME_TANGENT
+        if not (self.is_affine or is_near):
+            self._slopes = None  # to free its matrices
             steps = _TANGENT_STEP * np.eye(len(weights))
             pairs = ((self.model(weights - step), self.model(weights + step)) for step in steps)
             shares = [Share.between(*pair) for pair in pairs]
-            self._slopes = Slopes.one_each(shares, 2 * np.diag(steps))
+            self._slopes, self._tangent_at = Slopes.one_each(shares, 2 * np.diag(steps)), weights
         assert self._slopes is not None
         return self._slopes
 
-    def _secants(self, model: Model) -> Slopes:
-        """One assembly for each material, and one for each constant, spring and mass."""
-        count, shares = len(self._names), {}
-        mix = np.zeros((count, count + 1, 4))
-        for place, (name, word) in enumerate(zip(self._names, self.priors.properties, strict=True)):
-            if self._terms[place] and word in PROPERTIES:
-                if name not in shares:
-                    shares[name] = share_of(self.design, name, model)
-                mix[place, 1 + list(shares).index(name), PROPERTIES.index(word)] = 1
+    def _secants(self, model: Model, is_linear: bool) -> Slopes:
+        """At most one assembly for each material, and one for each constant, spring and mass.
+
+        In linear cells an elastic, a piezoelectric and a dielectric constant change different
+        blocks of K, so they share one.
+        """
+        count, words = len(self._names), self.priors.properties
+        whole = [at for at in range(count) if self._terms[at] and words[at] in PROPERTIES]
+        names = list(dict.fromkeys(self._names[at] for at in whole))
+        parts = shares_of_parts(self.design, names, model)
+        shares, mix = [*parts.values(), Share.whole(model)], np.zeros((count, count + 1, 4))
+        for place in whole:
+            block = mix[place, 1:, PROPERTIES.index(words[place])]
+            if self._names[place] in parts:
+                block[list(parts).index(self._names[place])] = 1
             else:
-                weights = self.priors.shortened(np.eye(count)[place])
-                shares[f"\0{place}"] = Share.between(model, self.model(weights))
-                mix[place, len(shares)] = 1 / weights[place]
-        return Slopes(list(shares.values()), mix[:, : len(shares) + 1])
+                block[: len(parts)], block[len(parts)] = -1, 1
+        if len(parts) == len(names):
+            shares.pop()
+        groups: list[dict[int | None, int]] = []
+        for place in sorted(set(range(count)) - set(whole)):
+            word = enclosing(words[place]) if is_linear and self._terms[place] else None
+            key = PROPERTIES.index(word) if word else None
+            free = [one for one in groups if key is not None and not {key, None} & one.keys()]
+            if free:
+                free[0][key] = place
+            else:
+                groups.append({key: place})
+        for group in groups:
+            weights = self.priors.shortened(np.eye(count)[list(group.values())].sum(axis=0))
+            shares.append(Share.between(model, self.model(weights)))
+            for key, place in group.items():
+                blocks = slice(4) if len(group) == 1 else key
+                mix[place, len(shares), blocks] = 1 / weights[place]
+        return Slopes(shares, mix[:, : len(shares) + 1])
 
     def _predicts(self, slopes: Slopes, model: Model) -> bool:
         """Whether the slopes give the matrices of a model in which every parameter has changed."""
@@ -276,6 +303,27 @@ def share_of(design: Design, name: str, model: Model) -> Share:
         for piece in design.pieces(name)
     ]
     return Share.between(model, design.with_pieces({name: doubled}).model(quiet=True))
+
+
+def shares_of_parts(design: Design, names: Sequence[str], model: Model) -> dict[str, Share]:
+    """If these make up the whole model, the largest is left out: it is what the others leave."""
+    cells, names = design.cells, list(names)
+    sections = cells.sections(model) if cells and names and len(design.parts) > 1 else {}
+    if design.complete and len(names) == len(design.parts):
+        names.remove(max(names, key=lambda x: sum(one.nodes.size for one in sections.get(x, ()))))
+    return {
+        name: Share.of(*cells.matrices(model, sections[name]))
+        if cells and name in sections
+        else share_of(design, name, model)
+        for name in names
+    }
+
+
+def _has_linear_cells(design: Design, model: Model) -> bool:
+    """Whether K is known to be linear in the constants: no cell condenses a strain or a mode."""
+    if (cells := design.cells) is None or design.definition.analysis == "plane-stress":
+        return False
+    return all(one.formulation == "full" for own in cells.sections(model).values() for one in own)
 
 
 def _factors(parameters: Sequence[Parameter], design: Design | None) -> list[Parameter]:

@@ -17,9 +17,11 @@ from piezoembed.fit.posterior import Posterior, estimate
 from piezoembed.fit.reduced import Reduced, Spectrum
 from piezoembed.fit.slopes import Share, Slopes, combined, electric_rows
 from piezoembed.linalg.dense import column_dots
+from piezoembed.linalg.threads import tall_product
 from piezoembed.measure import Measurements
 from piezoembed.model import Model, Sensor, sensor_matrix
 from piezoembed.solve import ModalSolver
+from piezoembed.solve.estimate import Estimate
 from piezoembed.solve.rounding import cell_energies, forces_of, is_slender
 from piezoembed.updating import Basis
 
@@ -28,8 +30,6 @@ _NEW = 1e-9
 """The least part of a vector that must lie outside the basis for it to be added."""
 _CHUNK = 10
 """Vectors that are added at once. More would raise the peak of a run's memory."""
-_SOLVED = 1e-6
-"""The accuracy of a solve that only shows the way."""
 
 
 class NominalModes(NamedTuple):
@@ -97,7 +97,10 @@ class ReducedBasis:
         )
         self._modes, self._prepared = modes, basis.electrodes
         self._append(2, np.eye(len(names)))
-        self.extend(modes.shapes)
+        # With all modes below the factor's shift, no residual has a negative energy.
+        known = solver.factor_for_deflation(modes)[1]
+        self._known = len(known)
+        self.extend(known.shapes)
         if basis.response and basis.response.fields is not None:
             self.extend(basis.response.fields)
 
@@ -137,6 +140,16 @@ class ReducedBasis:
         """The mass-weighted MAC of the modes that were solved (rows) with the reduced ones."""
         own = self._vectors[0].T @ self.mass_times_shapes
         return np.asarray((own.T @ spectrum.shapes[: len(own)]) ** 2)
+
+    def guess(self, spectrum: Spectrum) -> Estimate | None:
+        """The modes that the next full model will have, if its search can start from them."""
+        if self._solver.route.shift == "below":
+            return None
+        motions = self._expand(spectrum.shapes[:, : self._known])[: self._solver.model.size]
+        shapes = motions.astype(np.float32)
+        values = spectrum.values[: self._known].copy()
+        values[: spectrum.rigid] = 0.0
+        return Estimate(values, lambda which: shapes[:, which], np.finfo(float).tiny)
 
     def prepare_shapes(self, data: Measurements, x: Floats) -> None:
         """Add how the parameters bend the modes whose shapes were measured, at the anchor x."""
@@ -197,7 +210,7 @@ class ReducedBasis:
         """For loads on the inner rows: the electrodes' own rows are exact on any basis."""
         model = self._solver.model
         inner = np.pad(loads[: model.dofs.interior], ((0, len(model.dofs.electrodes)), (0, 0)))
-        return self._solver.factor_for_deflation(self._modes)[0].solve(inner, _SOLVED)
+        return self._solver.factor_for_deflation(self._modes)[0].solve_roughly(inner)
 
     def _expand(self, coordinates: Floats) -> Floats:
         full = np.zeros((len(self._electric), coordinates.shape[1]))
@@ -216,6 +229,11 @@ class ReducedBasis:
                 self._append(block, _orthonormal(some, self._vectors[block], scaling))
         return bool(self._stiffness.shape[1] > size)
 
+    def _projected(self, product: Floats, blocks: int) -> Floats:
+        """On the motions, or on so many of the three blocks."""
+        rows = zip(self._vectors[:blocks], self._rows, strict=False)
+        return np.vstack([tall_product(own.T, product.take(at, axis=0)) for own, at in rows])
+
     def _append(self, block: int, new: Floats) -> None:
         if not (count := new.shape[1]):
             return
@@ -223,14 +241,10 @@ class ReducedBasis:
         self._vectors[block] = np.hstack([self._vectors[block], new])
         full = np.zeros((len(self._electric), count))
         full[self._rows[block]] = new
-
-        def project(product: Floats, blocks: int) -> Floats:
-            return np.vstack([self._vectors[b].T @ product[self._rows[b]] for b in range(blocks)])
-
-        columns = [project(share.stiffness(full), 3) for share in self._shares]
+        columns = [self._projected(share.stiffness(full), 3) for share in self._shares]
         self._stiffness = _bordered(self._stiffness, np.array(columns), start)
         if block == 0:
-            columns = [project(share.mass(full), 1) for share in self._shares]
+            columns = [self._projected(share.mass(full), 1) for share in self._shares]
             self._mass = _bordered(self._mass, np.array(columns), start)
 
 

@@ -15,6 +15,7 @@ from piezoembed.arrays import Bools, Floats, Sparse
 from piezoembed.errors import InputError
 from piezoembed.linalg.threads import multiply
 from piezoembed.model import Model
+from piezoembed.model.origin import lower_triangle
 
 Product = Callable[[Floats], Floats]
 
@@ -29,20 +30,9 @@ class Share:
     @classmethod
     def whole(cls, model: Model, forces: Product | None = None) -> Self:
         """All of a model. `forces` is a more exact product with K."""
-        interior, electrodes = model.dofs.interior, model.electrodes
-
-        def inner(product: Product, vectors: Floats) -> Floats:
-            padded = np.pad(vectors[:interior], ((0, model.size - interior), (0, 0)))
-            return np.pad(product(padded)[:interior], ((0, len(electrodes.names)), (0, 0)))
-
-        def stiffness(vectors: Floats) -> Floats:
-            result = inner(forces or partial(multiply, model.sparse_stiffness), vectors)
-            result[:interior] += electrodes.coupling.T @ vectors[interior:]
-            result[interior:] = electrodes.coupling @ vectors[:interior]
-            result[interior:] += electrodes.block @ vectors[interior:]
-            return result
-
-        return cls(stiffness, partial(inner, partial(multiply, model.sparse_mass)))
+        forces = forces or partial(multiply, model.sparse_stiffness)
+        inertia, electrodes = partial(multiply, model.sparse_mass), model.electrodes
+        return cls._bordered(model, forces, inertia, electrodes.coupling, electrodes.block)
 
     @classmethod
     def of(cls, stiffness: Sparse, mass: Sparse) -> Self:
@@ -50,23 +40,33 @@ class Share:
 
     @classmethod
     def between(cls, first: Model, second: Model) -> Self:
-        """The second model less the first. Only one triangle of the entries that differ is kept."""
+        """The second model less the first. Only the entries that differ are kept."""
         check_same_rows(first, second)
-        interior, size = first.dofs.interior, first.dofs.interior + len(first.electrodes.names)
-        border = sp.hstack(
-            [
-                second.electrodes.coupling - first.electrodes.coupling,
-                sp.csr_array(_halved(second.electrodes.block - first.electrodes.block)),
-            ],
-            format="csr",
+        coupling = sp.csr_array(second.electrodes.coupling - first.electrodes.coupling)
+        block = second.electrodes.block - first.electrodes.block
+        stiffness = _product_with(second.sparse_stiffness, first.sparse_stiffness)
+        return cls._bordered(
+            first, stiffness, _product_with(second.sparse_mass, first.sparse_mass), coupling, block
         )
-        stiffness = _lower(second.sparse_stiffness - first.sparse_stiffness, interior, size)
-        mass = _lower(second.sparse_mass - first.sparse_mass, interior, size)
-        triangles = [
-            sp.vstack([top, rest], format="csr")
-            for top, rest in ((stiffness, border), (mass, sp.csr_array(border.shape)))
-        ]
-        return cls(*(partial(_symmetric_product, triangle) for triangle in triangles))
+
+    @classmethod
+    def _bordered(
+        cls, model: Model, forces: Product, inertia: Product, coupling: Sparse, block: Floats
+    ) -> Self:
+        """From products on a model's rows, of which only the interior ones are used."""
+        interior, size = model.dofs.interior, model.size
+
+        def inner(product: Product, vectors: Floats) -> Floats:
+            padded = np.pad(vectors[:interior], ((0, size - interior), (0, 0)))
+            return np.pad(product(padded)[:interior], ((0, len(block)), (0, 0)))
+
+        def stiffness(vectors: Floats) -> Floats:
+            result = inner(forces, vectors)
+            result[:interior] += coupling.T @ vectors[interior:]
+            result[interior:] = coupling @ vectors[:interior] + block @ vectors[interior:]
+            return result
+
+        return cls(stiffness, partial(inner, inertia))
 
 
 @dataclass(frozen=True)
@@ -127,19 +127,17 @@ def check_same_rows(first: Model, second: Model) -> None:
         )
 
 
-def _halved(matrix: Floats) -> Floats:
-    """The L for which a symmetric matrix is L + Lᵀ."""
-    return np.tril(matrix, -1) + np.diag(np.diag(matrix)) / 2
-
-
-def _lower(matrix: Sparse, count: int, columns: int) -> Sparse:
-    """`_halved` of the first rows of a sparse matrix."""
-    rows = np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
-    kept = (matrix.indices <= rows) & (rows < count)
-    rows, indices, values = rows[kept], matrix.indices[kept], matrix.data[kept]
-    values[rows == indices] /= 2
-    pointers = np.searchsorted(rows, np.arange(count + 1)).astype(indices.dtype)
-    return sp.csr_array((values, indices, pointers), (count, columns))
+def _product_with(new: Sparse, old: Sparse) -> Product:
+    """With their difference. If that is nearly as full as they are, one triangle is kept."""
+    change = sp.csr_array(new - old)
+    if not change.nnz:
+        return np.zeros_like
+    if 2 * change.nnz <= old.nnz:
+        return partial(multiply, change.copy())  # the copy frees the room that was left unused
+    triangle = lower_triangle(change)
+    rows = np.repeat(np.arange(change.shape[0]), np.diff(triangle.indptr))
+    triangle.data[triangle.indices == rows] /= 2
+    return partial(_symmetric_product, triangle)
 
 
 def _symmetric_product(triangle: Sparse, vectors: Floats) -> Floats:

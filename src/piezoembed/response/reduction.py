@@ -1,34 +1,28 @@
 """From a model to a modal sum, with a few solves on the eigensolve's factorization."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from numbers import Integral
 
 import numpy as np
-import scipy.linalg as la
 
 from piezoembed.arrays import Floats, Numbers
 from piezoembed.doubts import warn
 from piezoembed.errors import InputError
-from piezoembed.linalg.dense import symmetrized
 from piezoembed.linalg.threads import serial_numpy
 from piezoembed.model import Model, Modes, to_eigenvalues, to_hz
 from piezoembed.progress import stage
 from piezoembed.response.modal import ModalSum
-from piezoembed.response.ports import Ports, Signal
-from piezoembed.solve import MAX_MODES, Backend, ModalSolver, ShiftInvert
+from piezoembed.response.ports import Ports
+from piezoembed.response.remainder import GalerkinRemainder, LanczosRemainder, Remainder
+from piezoembed.solve import MAX_MODES, Backend, ModalSolver
 
 TOLERANCE = 1e-4
 _FEWEST = 12
 _MAX_STEPS, _MAX_VECTORS = 150, 1000
 _PROBES, _OFF_AXIS = 400, 1 - 0.003j
 """Convergence is judged beside the real axis, where no pole or zero comes near."""
-_DEPENDENT = 1e-10
-_EXACT, _EXACT_STEPS = 1e-13, 400
-_FIELDS = 6
+_EXACT_STEPS = 400
 _ANY_HZ = 1e30
-_NO_CHARGE = 1e-18
-"""A share of an electrode's response this small is the square of a rounding error."""
 
 
 def reduce_model(
@@ -102,12 +96,16 @@ def superpose(
     history: list[Numbers] = []
     exact_history: list[Floats] = []
     with serial_numpy():
-        operator, known = solver.factor_for_deflation(
-            modes
-        )  # a stage of its own, if it has to factor
+        operator, known = solver.factor_for_deflation(modes)  # a stage of its own, if it factors
     with stage("static correction"), serial_numpy():
-        accuracy = _EXACT / 100 if exact_hz else tolerance / 1e3
-        for step, total in enumerate(_Remainder(operator, known, ports).sums(accuracy)):
+        remainder: Remainder
+        if operator.is_single and np.array_equal(known.indices, np.arange(len(known))):
+            eigenvalues = np.concatenate([[0.0], to_eigenvalues(probes), exact_values])
+            remainder = GalerkinRemainder(operator, known, ports, eigenvalues)
+        else:
+            accuracy = LanczosRemainder.precision / 100 if exact_hz else tolerance / 1e3
+            remainder = LanczosRemainder(operator, known, ports, accuracy)
+        for step, total in enumerate(remainder.sums()):
             history = [*history[-settled_steps:], total(_OFF_AXIS * probes)]
             change = max(relative_error(earlier, history[-1]) for earlier in history)
             settled = step >= max_steps or (step >= settled_steps and change <= tolerance)
@@ -115,16 +113,23 @@ def superpose(
             if exact_hz:
                 values, sensitivity = _own_responses(total, exact_values)
                 exact_history = [*exact_history[-2:], values]
-                still = (np.ptp(exact_history, axis=0) <= _EXACT * sensitivity).all(axis=1)
+                still = (np.ptp(exact_history, axis=0) <= remainder.precision * sensitivity).all(
+                    axis=1
+                )
                 if step >= 2:
                     reached = float(
                         to_hz(exact_values[np.logical_and.accumulate(still)]).max(initial=0)
                     )
                 settled &= step >= _EXACT_STEPS or (step >= 2 and bool(still.all()))
             if settled or len(total.poles) - len(modes) >= _MAX_VECTORS:
-                return replace(total, known=len(modes), change=change, exact_hz=reached)
-    # The sum has every mode that the inputs can drive.
-    return replace(total, known=len(modes), exact_hz=_ANY_HZ)
+                break
+        else:  # the sum has every mode that the inputs can drive
+            change, reached = 0.0, _ANY_HZ
+        fields = remainder.fields(len(modes))
+    max_hz = 0.0 if band[0] else band[1]
+    return replace(
+        total, known=len(modes), change=change, max_hz=max_hz, exact_hz=reached, fields=fields
+    )
 
 
 def _exact_values(modes: Modes, exact_hz: float) -> Floats:
@@ -175,101 +180,3 @@ def _too_many(hz: float) -> InputError:
         f"{hz:g} Hz is beyond the first {MAX_MODES} modes, or beyond what the mesh resolves. "
         "Is it in Hz? The exact sweep needs no modes"
     )
-
-
-class _Remainder:
-    """The part of a response that the known modes leave out.
-
-    With G = (K − σM)⁻¹ and y the static response outside the modes, that part is
-    (I − (μ − σ) G M)⁻¹ y. Block Lanczos steps on G M replace it by a few poles.
-    """
-
-    def __init__(self, operator: ShiftInvert, modes: Modes, ports: Ports) -> None:
-        self._operator, self._mass, self._ports = operator, operator.model.mass, ports
-        self._massless, self._shapes = ~operator.model.massive, modes.shapes
-        self._masses = np.ones(len(modes))
-        # Column by column, since the factor may leave no room for a second set of shapes.
-        if modes.given:
-            self._masses = np.array([shape @ (self._mass @ shape) for shape in modes.shapes.T])
-        self._poles = np.where(modes.rigid, 0.0, np.maximum(modes.eigenvalues, 0.0))
-        self._left, self._right = (
-            np.column_stack([rows @ shape for shape in modes.shapes.T]) / np.sqrt(self._masses)
-            for rows in (ports.readings, ports.loads)
-        )
-        for factors, signals in ((self._left, ports.outputs), (self._right, ports.inputs)):
-            electrical = np.array([one.is_electrical for one in signals])
-            factors[np.ix_(electrical, modes.rigid)] = 0.0  # a rigid motion moves no charge
-
-    def sums(self, accuracy: float) -> Iterator[ModalSum]:
-        """Ever better sums: first with the static correction alone, then one for each step.
-
-        `accuracy` is the relative error that each solve may have.
-        """
-        readings, loads = self._ports.readings, self._ports.loads.T.toarray()
-        loads -= self._mass @ self._in_modes(loads)
-        block = self._operator.solve(loads, accuracy)
-        static = self._without_modes(block)
-        at_shift, mass_times_static = readings @ static + self._ports.direct, self._mass @ static
-        basis, flexibility, read = block[:, :0], np.zeros((0, 0)), at_shift[:, :0]
-        fields = static
-        while True:
-            total = self._sum(at_shift, flexibility, read, basis.T @ mass_times_static)
-            yield replace(total, fields=fields)
-            old, basis = basis.shape[1], self._extended(basis, block)
-            if basis.shape[1] == old:
-                return
-            block = self._operator.solve(self._mass @ basis[:, old:], accuracy)
-            clean = self._without_modes(block)
-            if fields.shape[1] < _FIELDS * static.shape[1]:
-                fields = np.hstack([fields, clean])
-            columns = basis.T @ (self._mass @ clean)
-            flexibility = np.pad(flexibility, (0, basis.shape[1] - old))
-            flexibility[:, old:], flexibility[old:, :old] = columns, columns[:old].T
-            read = np.hstack([read, readings @ clean])
-
-    def _sum(self, at_shift: Floats, flexibility: Floats, read: Floats, driven: Floats) -> ModalSum:
-        values, vectors = la.eigh(symmetrized(flexibility))
-        values, vectors = values[values > 0][::-1], vectors[:, values > 0][:, ::-1]
-        left, right = read @ vectors / values, vectors.T @ driven / values[:, None]
-        poles = np.maximum((self._operator.shift or 0.0) + 1 / values, 0.0)
-        for port, signal in enumerate(self._ports.inputs[::-1], 1):
-            # A rigid mode that is not among the known ones would get a charge of rounding size.
-            if signal.is_electrical and self._is_read(signal, -port):
-                share = np.abs(left[-port] * right[:, -port] * values)
-                unseen = share <= _NO_CHARGE * abs(at_shift[-port, -port])
-                left[-port, unseen] = right[unseen, -port] = 0.0
-        return ModalSum(
-            self._ports,
-            np.concatenate([self._poles, poles]),
-            np.hstack([self._left, left]),
-            np.vstack([self._right.T, right]),
-            at_shift - left * values @ right,
-            len(self._poles),
-        )
-
-    def _is_read(self, signal: Signal, port: int) -> bool:
-        outputs = self._ports.outputs
-        return (
-            len(outputs) >= -port
-            and outputs[port].is_electrical
-            and outputs[port].place == signal.place
-        )
-
-    def _extended(self, basis: Floats, block: Floats) -> Floats:
-        """The M-orthonormal basis, with what is new in the block."""
-        for vector in block.T:
-            before = abs(vector @ (self._mass @ vector))
-            for _ in range(2):
-                weighted = self._mass @ vector[:, None]
-                vector = vector - (self._in_modes(weighted) + basis @ (basis.T @ weighted))[:, 0]
-            vector[self._massless] = 0.0
-            if (after := vector @ (self._mass @ vector)) > _DEPENDENT**2 * before:
-                basis = np.column_stack([basis, vector / np.sqrt(after)])
-        return basis
-
-    def _in_modes(self, forces: Floats) -> Floats:
-        """X (XᵀMX)⁻¹ Xᵀ f. For f = M y, this is the part of y that lies in the modes."""
-        return np.asarray(self._shapes @ (self._shapes.T @ forces / self._masses[:, None]))
-
-    def _without_modes(self, block: Floats) -> Floats:
-        return block - self._in_modes(self._mass @ block)

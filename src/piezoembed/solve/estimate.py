@@ -1,10 +1,11 @@
-"""A meshed model's lowest eigenvalues, estimated with no factorization.
+"""A meshed model's lowest modes, estimated with no factorization.
 
 The mesh is cut into a few pieces. On each, every component is a polynomial in the coordinates,
 and the cells between the pieces hold them together. These are motions of the model itself, so
 their Ritz values lie above its eigenvalues, but for the little that finer potentials would add.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
@@ -23,21 +24,35 @@ MOST_ESTIMATED = 40
 _PIECES, _DEGREE = 16, 4
 """Cubics cannot bend smoothly from one piece to the next, and so lock on thin parts."""
 _POWERS = np.array([one for one in product(range(_DEGREE + 1), repeat=3) if sum(one) <= _DEGREE])
-_NEGLIGIBLE, _ROUNDING = 1e-8, 1e-14
+_NEGLIGIBLE, _ROUNDING = 1e-8, 3e-14
 _GAPS, _INTO_GAP = 4, 0.35
 """The shift is in the widest of a few gaps, and low in it, since the true modes lie lower."""
+_BEYOND_THE_LAST = 1.05
 _LEAST_BODY = 0.1
 """The share of a piece's nodes that is worth a piece of its own."""
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """Ascending eigenvalues, without any update of the model; or none."""
+    """Roughly a model's lowest modes, without any update of it; or none.
+
+    Attributes
+    ----------
+    values : array
+        Ascending eigenvalues.
+    shapes : callable
+        Gives those of a slice of the values, on the rows that have mass. A search starts from them.
+    rounding : float
+        A smaller value is that of a rigid motion.
+    """
 
     values: Floats = field(default_factory=partial(np.zeros, 0))
+    shapes: Callable[[slice], Floats] = field(default=lambda _: np.zeros((0, 0)))
+    rounding: float = 0.0
 
     @classmethod
-    def of(cls, model: Model) -> "Estimate":
+    def of(cls, model: Model, count: int = MOST_ESTIMATED) -> "Estimate":
+        """For a search of `count` modes, which starts best from about twice as many."""
         fields = _PolynomialFields(model)
         stiffness, mass = fields.reduced(model.sparse_stiffness), fields.reduced(model.sparse_mass)
         moving, massless = np.diag(mass) > 0, np.diag(mass) <= 0
@@ -46,21 +61,31 @@ class Estimate:
         stiffness, mass = (one[np.ix_(moving, moving)] for one in (stiffness, mass))
         try:
             stiffness -= coupling.T @ np.linalg.solve(dielectric, coupling)
-            return cls(la.eigh(stiffness, mass, eigvals_only=True, driver="gv"))
+            lowest = 0, min(2 * (count + _GAPS + 6), len(mass)) - 1
+            values, vectors = la.eigh(stiffness, mass, subset_by_index=lowest, check_finite=False)
         except la.LinAlgError:  # as with Lagrange multipliers
             return cls()
+        weights = np.zeros((len(moving), len(values)))
+        weights[moving] = vectors
+        rounding = _ROUNDING * float((np.diag(stiffness) / np.diag(mass)).max())
+        return cls(values, lambda which: fields.combined(weights[:, which]), rounding)
+
+    def __len__(self) -> int:
+        return len(self.values)
 
     @property
     def lowest(self) -> float:
         """That of the first elastic mode; 0 if it is not known, or not positive."""
-        elastic = self.values[np.abs(self.values) >= _ROUNDING * self.values.max(initial=0.0)]
+        elastic = self.values[np.abs(self.values) >= self.rounding]
         return max(float(elastic[0]), 0.0) if elastic.size else 0.0
 
     def shift_above(self, count: int) -> float:
         """One with `count` modes or a few more below it, and none near; 0 if that is not known."""
         edges = self.values[count - 1 : count + _GAPS]
-        if count > MOST_ESTIMATED or len(edges) <= _GAPS:
+        if not len(edges):
             return 0.0
+        if len(edges) == 1:
+            return _BEYOND_THE_LAST * float(edges[0])
         widest = np.diff(edges).argmax()
         return float(edges[widest] + _INTO_GAP * (edges[widest + 1] - edges[widest]))
 
@@ -100,6 +125,14 @@ class _PolynomialFields:
                 own, others = (slice(*ends[one : one + 2]) for one in (group, other))
                 reduced[own, others], reduced[others, own] = block, block.T
         return reduced
+
+    def combined(self, weights: Floats) -> Floats:
+        """P `weights`, in single precision."""
+        block: Floats = np.empty((len(self._node_of), weights.shape[1]), np.float32)
+        ends = np.cumsum([turn.shape[1] for turn in self._turns])
+        for rows, turn, own in zip(self._rows, self._turns, np.split(weights, ends), strict=False):
+            block[rows] = self._on(rows) @ (turn @ own) if own.any() else 0.0
+        return block
 
     def _on(self, rows: Ints) -> Floats:
         return np.asarray(self._polynomials.take(self._node_of[rows], axis=0))

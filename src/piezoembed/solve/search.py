@@ -11,6 +11,7 @@ from piezoembed.solve.drivers import arpack
 from piezoembed.solve.drivers.lanczos import krylov_schur, thick_restart
 from piezoembed.solve.drivers.lobpcg import lobpcg
 from piezoembed.solve.drivers.mixed import mixed_lanczos
+from piezoembed.solve.estimate import Estimate
 from piezoembed.solve.operator import ShiftInvert
 from piezoembed.solve.request import Request
 from piezoembed.solve.rounding import cell_energies
@@ -112,7 +113,7 @@ def search(
         return Found.from_basis(operator, basis, driver)
 
 
-def search_below_shift(operator: ShiftInvert, count: int, spare: int) -> Found:
+def search_below_shift(operator: ShiftInvert, count: int, spare: int, guess: Estimate) -> Found:
     """The lowest `count` modes, all others below the shift, and `spare` rough ones.
 
     It needs a factor in single precision.
@@ -120,7 +121,7 @@ def search_below_shift(operator: ShiftInvert, count: int, spare: int) -> Found:
     # A spare mode just above the shift would magnify the rounding of the corrections.
     wanted = max(count, operator.modes_below or 0) + spare
     with stage("eigensolve"):
-        basis = mixed_lanczos(operator, wanted, np.zeros((operator.model.size, 0)), spare)
+        basis = mixed_lanczos(operator, wanted, np.zeros((operator.model.size, 0)), spare, guess)
         return Found.from_basis(operator, basis, "mixed-lanczos")
 
 

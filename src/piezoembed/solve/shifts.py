@@ -17,6 +17,7 @@ from piezoembed.arrays import Numbers
 from piezoembed.errors import SolveError
 from piezoembed.linalg.dense import column_dots, weighted_squares
 from piezoembed.progress import stage
+from piezoembed.solve.estimate import Estimate
 from piezoembed.solve.operator import LEAST_SINGLE_TAU, ShiftInvert, TooCoarseError
 from piezoembed.solve.rigid import RigidEvidence, RigidVerdict
 from piezoembed.solve.rounding import EPS
@@ -158,7 +159,7 @@ def search_at_base(
 
 
 def search_from_above(
-    operator: ShiftInvert, shift: float, count: int, spare: int, most: int
+    operator: ShiftInvert, shift: float, count: int, spare: int, most: int, guess: Estimate
 ) -> tuple[Found, Bottom] | None:
     """The lowest `count` modes and all others below a shift, from a factor there.
 
@@ -171,7 +172,7 @@ def search_from_above(
             operator.move_to(shift, strictly=True)
         if (below := operator.modes_below) is None or below > most:
             return None
-        found = search_below_shift(operator, count, spare)
+        found = search_below_shift(operator, count, spare, guess)
     except (TooCoarseError, SolveError):
         return None
     is_swamped = found.errors[: max(below, count)].max(initial=0.0) > _SWAMPED

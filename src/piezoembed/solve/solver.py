@@ -91,9 +91,9 @@ class ModalSolver:
     lowest : int, optional
         How many of the lowest modes will be asked for, if that is known. A few modes of a large
         model are found on a factor in single precision.
-    estimate : bool
+    estimate : bool or Estimate
         Estimate them on a large mesh, so that one factorization serves both steps. That pays if
-        they will be counted, and nothing calls `factor_at_base`.
+        they will be counted, and nothing calls `factor_at_base`. Or an estimate from elsewhere.
     with_residuals : bool
         Modes found without are a little cheaper, but give no spillover bound.
     """
@@ -111,21 +111,24 @@ class ModalSolver:
         *,
         driver: str = "auto",
         lowest: int | None = None,
-        estimate: bool = False,
+        estimate: bool | Estimate = False,
         with_residuals: bool = True,
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"expected a Model, not {type(model).__name__}")
         self.model, self._with_residuals = model, with_residuals
-        route_on = partial(choose_route, model, lowest, driver=driver, estimate=estimate)
+        route_on = partial(choose_route, model, lowest, driver=driver, estimate=estimate is True)
         planned = route_on(backend if isinstance(backend, str) else "")
+        estimated = lowest if planned.shift == "estimated" else None
         with stage("ordering"), serial_numpy():
             # An ordering takes one core, so another looks at the model meanwhile.
-            survey = in_background(partial(_survey, model, planned.shift == "estimated"))
+            survey = in_background(partial(_survey, model, estimated))
             self.operator = ShiftInvert(model, backend, planned.single)
             self.definite_mass, self._estimate = survey.result()
             if not self.definite_mass:
                 self.operator.use_double()
+            elif isinstance(estimate, Estimate):
+                self._estimate = estimate
         # The plan could know neither the mass, nor what is installed and fits in memory.
         self.route = route_on(
             self.operator.factorization.name,
@@ -267,6 +270,11 @@ class ModalSolver:
         )
 
     @property
+    def found(self) -> Found:
+        """All that the last search found, which may be more than was asked for."""
+        return self._found
+
+    @property
     def _is_multigrid(self) -> bool:
         """It has no shift inside the spectrum, and no count."""
         return self.operator.factorization.name == "amg"
@@ -304,7 +312,8 @@ class ModalSolver:
         """None if the route or the model calls for the base shift."""
         if self.route.shift == "below":
             return None
-        if (result := shifts.search_from_above(self.operator, shift, count, spare, most)) is None:
+        result = shifts.search_from_above(self.operator, shift, count, spare, most, self._estimate)
+        if result is None:
             return None
         (found, bottom), tau = result, shifts.least_single_tau(self.operator)
         if better := bottom.better_tau(tau, single=True):
@@ -314,7 +323,8 @@ class ModalSolver:
             return None
         found.shapes.flags.writeable = False  # so that they are shared
         values, shapes = found.values[: found.modes_below], found.shapes[:, : found.modes_below]
-        below = Modes(values, shapes, rigid=bottom.verdict.labels(values), driver=found.driver)
+        rigid, numbers = bottom.verdict.labels(values), np.arange(len(values))
+        below = Modes(values, shapes, indices=numbers, rigid=rigid, driver=found.driver)
         self._bottom, self._tau, self._above = bottom, tau, (found.shift, below)
         return found
 
@@ -426,7 +436,7 @@ class ModalSolver:
         )
 
 
-def _survey(model: Model, estimate: bool) -> tuple[bool, Estimate]:
-    """Whether M is definite, and an estimate of the modes if one is wanted."""
+def _survey(model: Model, count: int | None) -> tuple[bool, Estimate]:
+    """Whether M is definite, and an estimate of so many modes if one is wanted."""
     definite = has_definite_mass(model)
-    return definite, Estimate.of(model) if definite and estimate else Estimate()
+    return definite, Estimate.of(model, count) if definite and count else Estimate()

@@ -17,8 +17,9 @@ from piezoembed.model import Model, Modes, Sensor
 from piezoembed.response.material_losses import losses_in_modes
 from piezoembed.response.modal import ModalSum
 from piezoembed.response.ports import Ports, has_return_path, usual_electrode
-from piezoembed.response.reduction import superpose
+from piezoembed.response.reduction import TOLERANCE, superpose
 from piezoembed.solve import MAX_MODES, Backend, ModalSolver, lowest_count
+from piezoembed.solve.estimate import Estimate
 from piezoembed.updating.polish import adopt
 
 Result = TypeVar("Result")
@@ -44,6 +45,7 @@ class ModeSearch:
     """How the modes are found, as under ``[solve]`` in a job.
 
     `given` modes take the place of the search. `from_bottom` keeps it from leaving out the lowest.
+    It starts from a `guess`, which a large mesh otherwise gets from its own estimate.
     """
 
     backend: Backend = "auto"
@@ -55,6 +57,7 @@ class ModeSearch:
     given: Modes | None = None
     polish: bool = True
     from_bottom: bool = False
+    guess: Estimate | None = None
 
     def __post_init__(self) -> None:
         if self.from_bottom and (
@@ -218,12 +221,15 @@ class Basis:
             exact_hz = needs.highest_exact_hz(modes) or float(modes.hz.max())
         steps = int(np.clip(_ROWS_TO_SOLVE / model.size, *_STEPS))
         if needs.has_curve:
-            tolerance, steps, settled_steps = DRAWN / 100, _STEPS[1], 3
-        elif modes.indices[0] == 0 and band[1] < modes.hz.max():  # no pole can turn up late
-            tolerance, settled_steps = DRAWN, 1
-        else:
-            tolerance, settled_steps = DRAWN / 10, 3
-        response = superpose(solver, modes, ports, band, tolerance, steps, settled_steps, exact_hz)
+            steps = _STEPS[1]
+        whole, tolerance, settled_steps = band, TOLERANCE, 3
+        if modes.indices[0] == 0:  # the saved model then answers up to its highest mode
+            whole = 0.0, max(band[1], float(modes.hz.max()))
+            if band[1] < modes.hz.max():  # no pole can turn up late
+                settled_steps = 2
+        elif not needs.has_curve:
+            tolerance = DRAWN / 10
+        response = superpose(solver, modes, ports, whole, tolerance, steps, settled_steps, exact_hz)
         model = _with_modal_losses(model, modes, response)
         return cls(model, modes, response, needs.sensors, band, _returns(model, response))
 
@@ -253,10 +259,6 @@ def solve_basis(
     and is done again in the rare case that the count finds a missed mode.
     """
     ports = _ports_for(model, needs)  # this takes memory, so it comes before the factorization
-    # An exact response needs the shift below all modes, so one above them would save nothing.
-    may_shift_up = search.check_complete and not (
-        search.from_bottom or needs.exact_electrodes(model)
-    )
     lowest = lowest_count(search.modes or _FEWEST, search.near_hz, search.band_hz)
 
     def on_the_factor(modes: Modes) -> tuple[Basis, Result | None]:
@@ -268,10 +270,10 @@ def solve_basis(
         search.backend,
         driver=search.driver,
         lowest=lowest if search.given is None else None,
-        estimate=may_shift_up and not search.band_hz,
+        estimate=(search.guess or True) if search.check_complete and not search.band_hz else False,
     ) as solver:
         with collecting(pass_on=False):  # the modes keep those of the last search
-            found = _find(solver, search, needs, may_shift_up)
+            found = _find(solver, search, needs)
         outcome: tuple[Basis, Result | None] | InputError
         with collecting(pass_on=False) as doubts:
             try:
@@ -312,10 +314,11 @@ def basis_ports(model: Model, driven: Sequence[str], sensors: Sequence[Sensor]) 
     return Ports.unchecked(model, [*driven], [*sensors, *others, *driven])
 
 
-def _find(solver: ModalSolver, search: ModeSearch, needs: Needs, may_shift_up: bool) -> Modes:
+def _find(solver: ModalSolver, search: ModeSearch, needs: Needs) -> Modes:
     model = solver.model
     if (given := search.given) is not None:
-        return given if given.source == model.fingerprint else adopt(solver, given, search.polish)
+        is_exact = given.source == model.fingerprint and not given.kept
+        return given if is_exact else adopt(solver, given, search.polish)
     if search.band_hz:
         if not len(modes := solver.find_band(search.band_hz)):
             raise InputError("the model has no mode within band_hz")
@@ -327,7 +330,7 @@ def _find(solver: ModalSolver, search: ModeSearch, needs: Needs, may_shift_up: b
         count = max(count, highest if search.modes else highest + _BEYOND)
     count = min(count, available)
     known_hz = {mode + 1: hz for mode, hz in needs.named.items()}
-    below_hz = guessed_hz(known_hz, count) if may_shift_up else None
+    below_hz = guessed_hz(known_hz, count) if search.check_complete else None
     while True:
         modes, below_hz = solver.find(count, near_hz=near_hz, below_hz=below_hz), None
         if needs.are_spanned_by(modes) or len(modes) < count or count == available:

@@ -21,6 +21,7 @@ from piezoembed.linalg.dense import symmetrized, weighted_squares
 from piezoembed.linalg.lowrank import SparsePlusLowRank
 from piezoembed.linalg.threads import by_rows, in_bands, recombine, tall_product
 from piezoembed.solve.backends.memory import return_freed_memory
+from piezoembed.solve.estimate import Estimate
 from piezoembed.solve.operator import LEAST_SINGLE_TAU, ShiftInvert, TooCoarseError
 from piezoembed.solve.ritz import graded_eigh
 from piezoembed.solve.rounding import EPS
@@ -29,8 +30,9 @@ _FEWEST = 9
 """So that the last one is elastic, and shows whether the shift suits."""
 _WIDTH, _WIDER_FROM = 16, 32
 """A solve of 16 columns takes little longer than one of two, and one of 32 half as long again."""
-_ROUGH, _SPARE_ROUGH = 1e-4, 1e-2
-"""Relative residuals of T. The first is near what single precision can reach."""
+_ROUGH, _GUESSED_ROUGH, _SPARE_ROUGH = 1e-4, 1e-3, 1e-2
+"""Relative residuals of T. The first is near what single precision can reach. A guess brings the
+next modes along, with which Newton's method can take over sooner."""
 _MAX_STEPS = 100
 _BLOCKS, _ROOM_BYTES = (5, 9), 400e6
 """A restart costs steps, so the space takes as many blocks as fit, beyond two for each mode."""
@@ -58,22 +60,26 @@ _NO_GAP = 1e-4
 """A Ritz value this near to a mode's own belongs to a copy of it, which is no error."""
 
 
-def mixed_lanczos(operator: ShiftInvert, count: int, known: Floats, spare: int = 0) -> Floats:
+def mixed_lanczos(
+    operator: ShiftInvert, count: int, known: Floats, spare: int = 0, guess: Estimate | None = None
+) -> Floats:
     """A basis of the `count` lowest modes other than the M-orthonormal `known`.
 
     They must include all below the shift. The last `spare` of them only show where the next
-    gap is, and are left rough.
+    gap is, and are left rough. The search starts from the shapes of a `guess`.
     """
     model, wanted = operator.model, max(known.shape[1] + count, _FEWEST)
     width = _WIDTH if wanted < _WIDER_FROM else 2 * _WIDTH
     blocks = int(np.clip(_ROOM_BYTES / (4 * width * model.size), *_BLOCKS))
     room = 2 * wanted + known.shape[1] + blocks * width
+    if guess:  # its shapes and their images must fit, with a block to go on
+        room = max(room, 4 * wanted + 3 * width)
     tau = -(operator.shift or 0.0) / operator.pencil.scale
     if (tau > 0 and operator.modes_below) or model.massive.sum() < room:
         raise TooCoarseError  # it needs a stable model, and room for its basis
     space = RoughSpace(operator, room, width)
-    _start(space, known)
-    values, weights = _iterate(space, wanted, spare, max(tau, 0.0))
+    _start(space, known, guess, wanted)
+    values, weights = _iterate(space, wanted, spare, max(tau, 0.0), is_guessed=bool(guess))
     shapes = space.scaling * space.images_of(weights[:, :wanted] / values[:wanted])
     # The modes next above are what slows a correction. The rest make room for its steps.
     needed = space.frontier.shape[1] + wanted + 3 * width
@@ -82,12 +88,15 @@ def mixed_lanczos(operator: ShiftInvert, count: int, known: Floats, spare: int =
     return _deflated(model.mass, shapes, known)
 
 
-def _start(space: RoughSpace, known: Floats) -> None:
-    random = np.random.default_rng(known.shape[1])
-    block: Numbers = random.random((len(known), space.width), np.float32) - 0.5
-    # The lowest modes swamp the images of random vectors, whose rounding would spoil the rest.
-    # So the space starts from those images, and knows nothing of how they were made.
-    space.extend(space.add(space.solve(space.mass @ block)))
+def _start(space: RoughSpace, known: Floats, guess: Estimate | None, wanted: int) -> None:
+    width = space.width
+    guessed = min(len(guess), width * round(2 * wanted / width)) if guess else 0
+    if guessed < wanted + width // 2:
+        _add_random(space, known.shape[1])
+    for first in range(0, guessed, width):
+        assert guess is not None
+        block = guess.shapes(slice(first, min(first + width, guessed))) / space.scaling
+        space.extend(space.add(block.astype(np.float32, order="C")), block.shape[1])
     for first in range(0, known.shape[1], space.width):
         block = (known[:, first : first + space.width] / space.scaling).astype(
             np.float32, order="C"
@@ -95,20 +104,34 @@ def _start(space: RoughSpace, known: Floats) -> None:
         space.extend(space.add(block), block.shape[1])
 
 
-def _iterate(space: RoughSpace, wanted: int, spare: int, tau: float) -> tuple[Floats, Floats]:
+def _add_random(space: RoughSpace, seed: int) -> None:
+    shape = len(space.scaling), space.width
+    block: Numbers = np.random.default_rng(seed).random(shape, np.float32) - 0.5
+    # The lowest modes swamp the images of random vectors, whose rounding would spoil the rest.
+    # So the space starts from those images, and knows nothing of how they were made.
+    space.extend(space.add(space.solve(space.mass @ block)))
+
+
+def _iterate(
+    space: RoughSpace, wanted: int, spare: int, tau: float, is_guessed: bool
+) -> tuple[Floats, Floats]:
     """The Ritz pairs, once the leading ones are about as good as single precision makes them."""
-    tolerances = np.repeat([_ROUGH, _SPARE_ROUGH], [wanted - spare, spare])
+    rough = _GUESSED_ROUGH if is_guessed else _ROUGH
+    tolerances = np.repeat([rough, _SPARE_ROUGH], [wanted - spare, spare])
     for _ in range(_MAX_STEPS):
         values, weights = space.ritz_pairs()
-        if len(values) >= wanted:
+        is_filled = len(values) >= wanted
+        if is_filled:
             if tau * values[wanted - 1] > _TOO_FLAT:
                 break
-            residuals = space.beyond(space.images @ weights[:, :wanted])
-            if (residuals <= tolerances * np.abs(values[:wanted])).all():
+            residuals = space.images @ weights[:, :wanted] / (tolerances * values[:wanted])
+            if (space.beyond(residuals) <= 1).all():
                 return values, weights
         if space.is_full:
             space.shrink(weights[:, : (wanted + len(values)) // 2])
-        space.extend(space.images)
+            residuals = space.images[:, :wanted] / (tolerances * values[:wanted])
+        # A guess leaves a frontier of several blocks, of which only the wanted part is pursued.
+        space.extend(residuals if is_guessed and is_filled else space.images)
     raise TooCoarseError
 
 
