@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from piezoembed.arrays import Numbers
+from piezoembed.arrays import Ints, Numbers
 from piezoembed.doubts import RunWarning, repeat
 from piezoembed.errors import InputError, SolveError
 from piezoembed.linalg.threads import in_background, serial_numpy
@@ -322,7 +322,8 @@ class ModalSolver:
         if found.values[0] < -tau / 2:  # an unstable model
             return None
         found.shapes.flags.writeable = False  # so that they are shared
-        values, shapes = found.values[: found.modes_below], found.shapes[:, : found.modes_below]
+        order = np.argsort(np.abs(found.values[: found.modes_below]), kind="stable")
+        values, shapes = found.values[order], _columns(found.shapes, order)
         rigid, numbers = bottom.verdict.labels(values), np.arange(len(values))
         below = Modes(values, shapes, indices=numbers, rigid=rigid, driver=found.driver)
         self._bottom, self._tau, self._above = bottom, tau, (found.shift, below)
@@ -386,9 +387,7 @@ class ModalSolver:
         chosen = self._request.choose(found.values)
         if (worst := found.errors[chosen].max()) > _USABLE:
             raise SolveError(f"the modes did not converge: their backward error is {worst:.1e}")
-        is_leading = np.array_equal(chosen, np.arange(len(chosen)))  # then a view will do
-        columns = slice(len(chosen)) if is_leading else chosen
-        shapes = found.shapes[:, columns]
+        shapes = _columns(found.shapes, chosen)
         shapes.flags.writeable = False
         modes = Modes(
             found.values[chosen],
@@ -396,7 +395,7 @@ class ModalSolver:
             multiplicities=found.multiplicities[chosen],
             driver=found.driver,
         )
-        modes = self.assess(modes, found.residuals[:, columns])
+        modes = self.assess(modes, _columns(found.residuals, chosen))
         self._found = found.without_residuals()
         return modes
 
@@ -434,6 +433,12 @@ class ModalSolver:
             f"could not count the modes, because {cause}, so one may have been missed. "
             "To accept that, turn the count off (check_complete, or --no-count)",
         )
+
+
+def _columns(block: Numbers, chosen: Ints) -> Numbers:
+    """A view, if they are the first ones."""
+    is_leading = np.array_equal(chosen, np.arange(len(chosen)))
+    return block[:, : len(chosen)] if is_leading else block[:, chosen]
 
 
 def _survey(model: Model, count: int | None) -> tuple[bool, Estimate]:
