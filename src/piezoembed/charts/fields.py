@@ -6,15 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.patheffects import withStroke
 
 from piezoembed.arrays import Floats
 from piezoembed.charts.figure import COLOURS, INK, Target, drawing
 from piezoembed.charts.quantities import QUANTITY_TITLES, prefixed
-from piezoembed.charts.shapes import COLOUR_MAP, MeshView
+from piezoembed.charts.shapes import RAMP, MeshView
 from piezoembed.errors import InputError
 
+_RAMP = LinearSegmentedColormap.from_list("motion", RAMP)
 _WIDE = 0.45
 """Pictures that are flatter than this stand above each other, and others side by side."""
 
@@ -46,7 +47,7 @@ def plot_contours(view: MeshView, contours: Sequence[Contour], in_si: bool, ax: 
                 halo = [withStroke(linewidth=3.5, foreground="white")]
                 one.plot(*view.projected(place), "o", ms=11, mfc="none", mec=INK, path_effects=halo)
             bar = one.figure.colorbar(
-                ScalarMappable(Normalize(0, peak / size or 1.0), COLOUR_MAP),
+                ScalarMappable(Normalize(0, peak / size or 1.0), _RAMP),
                 ax=one,
                 location="right" if is_wide else "bottom",
                 shrink=0.8,

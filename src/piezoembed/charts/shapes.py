@@ -1,21 +1,27 @@
 """Pictures of a deformed mesh: the tiles of its surface, painted from the back to the front."""
 
+from __future__ import annotations
+
+import io
 from collections.abc import Iterable, Sequence
+from itertools import compress
+from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
-from matplotlib.colors import LinearSegmentedColormap, to_rgba
-from matplotlib.patches import PathPatch
-from matplotlib.path import Path
+from PIL import Image, ImageColor, ImageDraw
 
 from piezoembed.arrays import Bools, Floats, Ints
-from piezoembed.charts.figure import DPI, INK, Target, drawing, new_axes, png, styled
+from piezoembed.charts.style import INK
 from piezoembed.errors import InputError
+
+if TYPE_CHECKING:  # a report does without Matplotlib, which is slow to import
+    from matplotlib.axes import Axes
+    from matplotlib.collections import PolyCollection
+
+    from piezoembed.charts.figure import Target
 
 RAMP = ("#26468c", "#268caa", "#7dc896", "#f5dc5a", "#eb782d")
 """From no motion to the most."""
-COLOUR_MAP = LinearSegmentedColormap.from_list("motion", RAMP)
 _GHOST = "#e2e6ec"
 _SWING = 0.07
 """The largest displacement as drawn, as a share of the model's diagonal."""
@@ -40,8 +46,7 @@ class MeshView:
         self._view = np.eye(3) if flat else _oblique_view()
         self._tiles = tiles @ self._view.T
         self._swing = _SWING * float(np.linalg.norm(np.ptp(tiles.reshape(-1, 3), axis=0)))
-        seen = self._tiles[self._facing(self._tiles)[0], :, :2]
-        self._ghost = Path.make_compound_path_from_polys(seen)
+        self._ghost = seen = self._tiles[self._facing(self._tiles)[0], :, :2]
         room = 1.15 * self._swing
         self._box = np.c_[seen.min(axis=(0, 1)) - room, seen.max(axis=(0, 1)) + room]
 
@@ -56,15 +61,13 @@ class MeshView:
 
         `levels` are other colours for the tiles, from 0 to 1. With them, the motion may be None.
         """
+        from matplotlib.patches import PathPatch
+        from matplotlib.path import Path
+
+        ghost = Path.make_compound_path_from_polys(self._ghost)
+        ax.add_artist(PathPatch(ghost, facecolor=_GHOST, linewidth=0, antialiased=False))
         motion = np.zeros_like(self._tiles) if motion is None else motion
-        sizes = np.linalg.norm(motion, axis=2)
-        peak = sizes.max() or 1.0
-        tiles = self._tiles + self._swing / peak * motion @ self._view.T
-        seen, light = self._facing(tiles)
-        colours = COLOUR_MAP(sizes[seen].mean(axis=1) / peak if levels is None else levels[seen])
-        colours[:, :3] *= light[:, None]
-        ax.add_artist(PathPatch(self._ghost, facecolor=_GHOST, linewidth=0, antialiased=False))
-        ax.add_collection(_polygons(tiles[seen, :, :2], colours, self._outlined[seen]), False)
+        ax.add_collection(_polygons(*self._painted(motion, levels)), False)
         ax.set(xlim=self._box[0], ylim=self._box[1], aspect="equal")
         ax.set_axis_off()
 
@@ -74,19 +77,35 @@ class MeshView:
 
     def pngs(self, motions: Iterable[Floats]) -> list[bytes]:
         """With twice the pixels that each takes on a page, which smooths the edges of the tiles."""
+        size = np.array([2 * _WIDTH, 2 * max(self._height(_WIDTH, _MOST_HEIGHT), 1)])
+        scale = (size / np.ptp(self._box, axis=1)).min()
+
+        def pixels(corners: Floats) -> list[list[float]]:
+            places = size / 2 + (corners - self._box.mean(axis=1)) * [scale, -scale]
+            return list(places.reshape(len(corners), 8).tolist())
+
+        at_rest = Image.new("RGB", (int(size[0]), int(size[1])), "white")
+        pen = ImageDraw.Draw(at_rest)
+        for tile in pixels(self._ghost):
+            pen.polygon(tile, _GHOST)
         pictures = []
-        with styled():
-            height = self._height(_WIDTH, _MOST_HEIGHT)
-            (ax,) = new_axes([height], width=_WIDTH, margins=(0, 0, 0, 0))
-            for motion in motions:
-                self.draw(ax, motion)
-                pictures.append(png(ax.figure, 2 * DPI))
-                for artist in [*ax.patches, *ax.collections]:  # quicker than new axes
-                    artist.remove()
+        for motion in motions:
+            corners, colours, outlined = self._painted(motion)
+            fills = np.round(255 * colours).astype(int).tolist()
+            image, file = at_rest.copy(), io.BytesIO()
+            pen = ImageDraw.Draw(image)
+            for tile, fill, sides in zip(pixels(corners), fills, outlined.tolist(), strict=True):
+                pen.polygon(tile, tuple(fill))
+                for side in compress(range(4), sides):
+                    pen.line((tile + tile[:2])[2 * side : 2 * side + 4], INK)
+            image.save(file, "png")
+            pictures.append(file.getvalue())
         return pictures
 
     def plot(self, motions: Iterable[Floats], titles: Sequence[str], ax: Target) -> Axes:
         """A picture for each title. Returns the first axes."""
+        from piezoembed.charts.figure import drawing
+
         columns = min(len(titles), _COLUMNS)
         heights = [30 + self._height(860 / columns, 300)] * -(-len(titles) // columns)
         with drawing(ax, heights, columns) as axes:
@@ -98,6 +117,18 @@ class MeshView:
             for spare in axes[len(titles) :] if ax is None else ():
                 spare.remove()
         return axes[0]
+
+    def _painted(
+        self, motion: Floats, levels: Floats | None = None
+    ) -> tuple[Floats, Floats, Bools]:
+        """The corners, colours and outlined sides of the tiles in sight, from the furthest."""
+        sizes = np.linalg.norm(motion, axis=2)
+        peak = sizes.max() or 1.0
+        tiles = self._tiles + self._swing / peak * motion @ self._view.T
+        seen, light = self._facing(tiles)
+        levels = sizes.mean(axis=1) / peak if levels is None else levels
+        colours = _on_ramp(levels[seen]) * light[:, None]
+        return tiles[seen, :, :2], colours, self._outlined[seen]
 
     def _height(self, width: float, most: float) -> int:
         return int(min(width * self.aspect, most))
@@ -113,17 +144,25 @@ class MeshView:
         return seen, 0.7 + 0.3 * np.clip(cosines / 0.85, 0, 1)
 
 
+def _on_ramp(shares: Floats) -> Floats:
+    """Red, green and blue, from 0 to 1."""
+    stops, colours = np.linspace(0, 1, len(RAMP)), [ImageColor.getrgb(one) for one in RAMP]
+    return np.column_stack([np.interp(shares, stops, one) for one in np.transpose(colours)]) / 255
+
+
 def _polygons(tiles: Floats, colours: Floats, outlined: Bools) -> PolyCollection:
     """Each outlined side follows its tile as a flat polygon, so that nearer tiles hide it.
 
     Tiles are not antialiased, which would let the paper shine through between them.
     """
+    from matplotlib.collections import PolyCollection
+
     owners, parts = np.nonzero(np.c_[np.ones(len(tiles), bool), outlined])
     corners = np.array([(0, 1, 2, 3), (0, 1, 1, 0), (1, 2, 2, 1), (2, 3, 3, 2), (3, 0, 0, 3)])
     return PolyCollection(
         tiles[owners[:, None], corners[parts]],
         facecolors=colours[owners],
-        edgecolors=to_rgba(INK, 0.8),
+        edgecolors=(INK, 0.8),
         linewidths=np.where(parts > 0, 0.4, 0.0) if outlined.any() else 0.0,  # a list is slow
         antialiaseds=parts > 0,
         snap=False,
