@@ -11,8 +11,7 @@ import pytest
 from fem_tools import box, distorted
 
 import piezoembed as pe
-from piezoembed.io.field_files import save_fields
-from piezoembed.response.fields import fields
+from piezoembed import fields, save_fields
 
 LANGEVIN = Path(__file__).parents[2] / "meshes/langevin/job.toml"
 

@@ -21,12 +21,11 @@ from scipy.optimize import brentq
 from scipy.special import j0, j1
 
 import piezoembed as pe
-from piezoembed import Electrode, Material, Region, Support, assemble
+from piezoembed import Electrode, Material, Region, Support, assemble, fields
 from piezoembed.fem import amplitudes, elements
 from piezoembed.fem.axes import triad
 from piezoembed.gallery.grids import carved, grid
 from piezoembed.model.cells import CELL_TYPES
-from piezoembed.response.fields import fields
 
 PZT = Material.named("PZT-4")
 PAIRS = [0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]
@@ -35,6 +34,12 @@ SHEARS = np.array([1, 1, 1, 2, 2, 2])
 
 def forms(names):
     return [(name, form) for name in names for form in CELL_TYPES[name].formulations]
+
+
+def quick(cases, *names):
+    """The cases of other cell types than these are slow."""
+    rows = [case if isinstance(case, tuple) else (case,) for case in cases]
+    return [pytest.param(*row, marks=() if row[0] in names else pytest.mark.slow) for row in rows]
 
 
 def shape_of(model, nodal):
@@ -59,7 +64,9 @@ def order(errors):
     return np.log2(errors[0] / errors[1])
 
 
-@pytest.mark.parametrize(("name", "form"), forms(SOLIDS))
+@pytest.mark.parametrize(
+    ("name", "form"), quick(forms(SOLIDS), "hexahedron", "hexahedron20", "pyramid")
+)
 def test_a_uniform_state_is_exact_in_every_solid_cell(name, form):
     material, poling, first = triclinic(), np.array([1, 2, 2]) / 3, np.array([1.0, 0, 0])
     region = Region("all", material, poling, first_axis=first, formulation=form)
@@ -81,7 +88,7 @@ def test_a_uniform_state_is_exact_in_every_solid_cell(name, form):
 
 
 @pytest.mark.parametrize("analysis", ["plane-stress", "plane-strain", "axisymmetric"])
-@pytest.mark.parametrize(("name", "form"), forms(PLANES))
+@pytest.mark.parametrize(("name", "form"), quick(forms(PLANES), "quad"))
 def test_a_uniform_state_is_exact_in_every_plane_cell(name, form, analysis):
     mesh = distorted(box(name, (2, 2), (2, 2)), 0.1)
     model = assemble(
@@ -166,7 +173,7 @@ def bar_errors(name, cells):
     return error(found.stress, stress), error(found.electric_field, np.outer(field, [0, 0, 1]))
 
 
-@pytest.mark.parametrize("name", SOLIDS)
+@pytest.mark.parametrize("name", quick(SOLIDS, "hexahedron", "tetra10"))
 def test_a_bar_converges_at_the_order_of_its_cells(name):
     """In the largest error of any node: h for first-order cells, and h² for second-order ones."""
     errors = np.array([bar_errors(name, cells) for cells in (8, 16)])
@@ -236,7 +243,7 @@ def disc_errors(name, cells):
     return error(found.stress[:, [0, 2]], stress), error(found.strain[:, 2], hoop)
 
 
-@pytest.mark.parametrize("name", PLANES)
+@pytest.mark.parametrize("name", quick(PLANES, "quad", "quad8"))
 def test_a_driven_thin_disc_converges_also_on_its_axis(name):
     errors = np.array([disc_errors(name, cells) for cells in (8, 16)])
     expected = 1 if CELL_TYPES[name].is_linear else 2
@@ -335,7 +342,7 @@ def corners_of(mesh, regions, **options):
     return {tuple(point) for point in cut.points[cut._corners(), :2].round(9).tolist()}
 
 
-@pytest.mark.parametrize("name", ["quad", "triangle6", "hexahedron20", "tetra"])
+@pytest.mark.parametrize("name", quick(["quad", "triangle6", "hexahedron20", "tetra"], "quad"))
 def test_corners_are_where_the_exact_fields_are_singular(name):
     dimension = CELL_TYPES[name].dimension
     square, steel = box(name, (4, 4, 2)[:dimension], (4, 4, 2)[:dimension]), [Region("all", STEEL)]
@@ -360,7 +367,9 @@ def test_a_peak_says_whether_it_will_converge():
         model = assemble(
             mesh, [Region("all", STEEL)], unit="mm", analysis="plane-stress", supports=supports
         )
-        peak = fields(model, place).peak()
+        found = fields(model, place)
+        peak, line = found.peak(), found.along([0, 0], [20, 0], points=5)
+        assert line.at_corner.tolist() == [x == 0] + [False] * 4
         assert (peak.position[0], peak.at_corner) == (pytest.approx(x), x == 0)
         assert 1e3 * model.geometry.points[peak.node - 1] == pytest.approx(peak.position)
 

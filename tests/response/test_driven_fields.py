@@ -5,8 +5,7 @@ import pytest
 from fem_tools import STEEL, box
 
 import piezoembed as pe
-from piezoembed import Electrode, InputError, Region, Sensor, Support
-from piezoembed.response.fields import fields
+from piezoembed import Electrode, InputError, Region, Sensor, Support, fields
 
 TIP = Sensor([20, 0, 0], "z")
 

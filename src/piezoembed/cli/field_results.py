@@ -156,7 +156,11 @@ def _line_facts(line: LineFields) -> dict[str, Any]:
         "direction": line.direction.tolist(),
         "gain": line.gain,
         "nodes": line.nodes.tolist(),
-        "peak_von_mises": {"value": float(stress[place]), "position": line.points[place].tolist()},
+        "peak_von_mises": {
+            "value": float(stress[place]),
+            "position": line.points[place].tolist(),
+            "at_corner": bool(line.at_corner[place]),
+        },
     }
 
 
@@ -217,7 +221,7 @@ def print_fields(facts: dict[str, Any]) -> None:
         return f"{value / size:.4g} {name}".rstrip()
 
     def placed(quantity: str, peak: dict[str, Any]) -> str:
-        mark = " *" if peak.get("at_corner") else ""
+        mark = " *" if peak["at_corner"] else ""
         return f"{amount(quantity, peak['value'])} at {_spelled(peak['position'])}{mark}"
 
     lines = {"shape": _shape_title(facts)}
@@ -252,7 +256,9 @@ def print_fields(facts: dict[str, Any]) -> None:
             for one in regions
         ]
         print_table(["", "region", "material", *(QUANTITY_TITLES[x][0] for x in columns)], rows)
-    if any(peak["at_corner"] for one in regions for peak in one["peaks"].values()):
+    printed = [peak for one in regions for peak in one["peaks"].values()]
+    printed += [*peaks.values(), line["peak_von_mises"]] if line else peaks.values()
+    if any(peak["at_corner"] for peak in printed):
         print("* at or beside a corner, where the value may keep growing as the mesh is refined")
 
 

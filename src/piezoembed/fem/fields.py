@@ -94,7 +94,11 @@ class Fields:
 
     Attributes
     ----------
-    displacement : (nodes, 3) array
+    strain, stress : (nodes, 6) arrays
+        In IEEE order: xx, yy, zz, yz, xz, xy.
+    von_mises, principal_stress : (nodes,) arrays
+        Their peaks over the cycle.
+    electric_field, displacement : (nodes, 3) arrays
     potential : (nodes,) array
         It is zero outside the dielectrics, and so is the electric field.
     hz : float or None
@@ -227,6 +231,7 @@ class Fields:
             read(self.sides.strain, by_stress),
             read(self.sides.stress, by_stress),
             read(self.sides.electric_field, by_field),
+            read(1.0 * cut.near_corners[:, None], by_stress)[:, 0] > 0.5,
             largest,
             geometry.unit,
         )

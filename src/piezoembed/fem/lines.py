@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from piezoembed.arrays import Floats, Ints, Numbers, Sparse
+from piezoembed.arrays import Bools, Floats, Ints, Numbers, Sparse
 from piezoembed.fem.amplitudes import in_phase, peak_length, phase_turn, von_mises
 from piezoembed.fem.mesh import joined
 from piezoembed.fem.recovery import corner_type
@@ -43,8 +43,10 @@ class LineFields:
         The unit vector along which `motion` is taken.
     nodes : (nodes, 3) array
         The points at which `motion` changes sign, at the instant when it is largest.
-    largest : float
-        The largest displacement in the whole model.
+    displacement, strain, stress, electric_field : arrays
+        As in `Fields`, with a row for each point.
+    at_corner : (points,) array
+        Which points are within a cell of a corner, where the values may not converge.
     """
 
     points: Floats
@@ -54,7 +56,9 @@ class LineFields:
     strain: Numbers
     stress: Numbers
     electric_field: Numbers
+    at_corner: Bools
     largest: float
+    """The largest displacement in the whole model."""
     unit: str
 
     @property

@@ -42,7 +42,7 @@ class CutBlock(NamedTuple):
 class _FacesAtNodes(NamedTuple):
     """A row for each node of each face. `inward` points from the node to the face's centre.
 
-    A face is supported if it cannot move along its normal, and held if it is clamped or bonded.
+    A face is supported if it is fixed in some direction, and held if it is clamped or bonded.
     """
 
     sides: Ints
@@ -157,10 +157,9 @@ class CutMesh:
         An electrode that ends at an edge of the body has no such rim.
         """
         faces = _FacesAtNodes(*map(np.concatenate, zip(*self._faces(), strict=True)))
-        still = self._still_axes[self.nodes]
-        corners = np.asarray((still & ~still.all(axis=0)).any(axis=1))
+        corners = np.asarray(self._supported_axes[self.nodes].any(axis=1))
         corners[faces.sides[faces.is_supported]] = False
-        # A face that only slides is a plane of symmetry, or the axis, and so no surface.
+        # A face that is only partly fixed is a plane of symmetry, or the axis, and so no surface.
         real = np.flatnonzero(faces.is_held | ~faces.is_supported)
         entries = np.ones(len(real), bool), (real, faces.sides[real])
         members = sp.csr_array(entries, (len(faces.sides), len(self.nodes)))
@@ -184,6 +183,11 @@ class CutMesh:
         is_still = np.diff(self.geometry.expansion.indptr).reshape(-1, 4) == 0
         return np.asarray(is_still[:, : ANALYSES[self.geometry.analysis].dimension])
 
+    @cached_property
+    def _supported_axes(self) -> Bools:
+        """The same, without any axis along which the whole model is held."""
+        return np.asarray(self._still_axes & ~self._still_axes[self.nodes].all(axis=0))
+
     def _faces(self) -> Iterator[_FacesAtNodes]:
         """The outer faces, and those of the cuts."""
         expansion, is_shared = self.geometry.expansion, np.bincount(self.nodes) > 1
@@ -204,7 +208,7 @@ class CutMesh:
             motions = abs(across @ expansion).sum(axis=1).reshape(nodes.shape)
             on = self.electrodes[nodes]
             flags = (
-                motions.max(axis=1) < 1e-6,
+                (motions.max(axis=1) < 1e-6) | self._supported_axes[nodes].all(axis=1).any(axis=1),
                 self._still_axes[nodes].all(axis=(1, 2)) | is_shared[nodes].all(axis=1),
                 (on[:, 0] > 0) & (on == on[:, :1]).all(axis=1),
             )
