@@ -63,9 +63,11 @@ def test_it_lies_a_little_above_the_modes(make, rigid, most):
 @pytest.mark.parametrize("cells", [(1, 1, 1), (6, 2, 1)])
 def test_it_is_exact_where_the_polynomials_can_do_all_that_the_mesh_can(cells):
     model = pe.gallery.plate(*cells)
-    estimate = Estimate.of(model)
+    estimate = Estimate.of(model, 200)
     assert_allclose(estimate.values, dense_modes(model)[0], rtol=1e-6)
-    assert estimate.shift_above(len(estimate.values) - 3) == 0
+    assert estimate.shift_above(len(estimate) + 1) == 0
+    shapes = estimate.shapes(slice(3)).astype(float)
+    assert_allclose(abs(shapes.T @ (model.mass @ dense_modes(model)[1][:, :3])).max(), 1, atol=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -75,7 +77,7 @@ def test_the_numbering_of_the_nodes_does_not_matter(seed):
     cells = {name: np.argsort(order)[nodes] for name, nodes in mesh.cells.items()}
     labels = random.choice(10**6, len(order), replace=False) + 1
     model = steel(pe.Mesh(mesh.points[order], cells, labels=labels))
-    assert_allclose(Estimate.of(model).values[6:], dense_modes(steel(mesh))[0][6:], rtol=1e-6)
+    assert_allclose(Estimate.of(model, 200).values[6:], dense_modes(steel(mesh))[0][6:], rtol=1e-6)
 
 
 def test_pieces_hold_each_node_once_and_keep_tines_apart():

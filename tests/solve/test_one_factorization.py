@@ -13,10 +13,11 @@ import piezoembed as pe
 from piezoembed.gallery.grids import grid
 from piezoembed.gallery.structures import plate_mesh
 from piezoembed.response.participation import effective_coupling
-from piezoembed.solve import ModalSolver, routes
+from piezoembed.solve import ModalSolver, counting, routes
 from piezoembed.solve.backends import pardiso, rslab
 from piezoembed.solve.drivers import mixed
 from piezoembed.solve.estimate import Estimate
+from piezoembed.solve.search import Found
 from piezoembed.updating.basis import guessed_hz
 
 
@@ -273,3 +274,46 @@ def test_a_fit_factors_the_nominal_model_and_the_fitted_one(shifts, estimating, 
     for ours, theirs in zip(run.calibration.factors, plain.calibration.factors, strict=True):
         assert ours.factor == pytest.approx(theirs.factor, abs=0.05 * theirs.standard_error)
         assert ours.standard_error == pytest.approx(theirs.standard_error, rel=0.01)
+
+
+@pytest.mark.parametrize(("make", "first"), [(plate, 40), (free_block, 30)])
+def test_modes_inside_the_spectrum_need_no_factor_near_zero(shifts, make, first):
+    exact = dense_hz(make())
+    near = pe.solve_modes(make(), 12, near_hz=exact[first + 6])
+    assert len(shifts) == 3 and min(shifts) > 0 and near.complete
+    assert near.driver == "mixed-lanczos"
+    assert_allclose(near.hz, exact[near.indices], rtol=1e-11)
+    assert_allclose(
+        np.sort(abs(near.hz - exact[first + 6])),
+        np.sort(abs(exact - exact[first + 6]))[:12],
+        atol=1e-9 * exact[first],
+    )
+    shifts.clear()
+    low, high = exact[first] * 0.99999, exact[first + 11] * 1.00001
+    band = pe.solve_modes(make(), band_hz=(low, high))
+    assert len(shifts) == 2 and band.complete and band.driver == "mixed-lanczos"
+    assert_allclose(band.hz, exact[(exact > low) & (exact < high)], rtol=1e-11)
+
+
+def test_an_update_inside_the_spectrum_still_has_its_bound(shifts):
+    exact = dense_hz(plate()).copy()
+    modes = pe.solve_modes(plate(), 4, near_hz=exact[50])
+    by_modes = pe.embed(plate(), modes[[1]], 1.0001 * modes.hz[[1]])
+    measured = pe.MeasuredMode(int(modes.indices[1]), 1.0001 * modes.hz[1])
+    by_run = pe.update(plate(), measured, near_hz=exact[50]).updated
+    exact[modes.indices[1]] *= 1.0001
+    for updated in (by_modes, by_run):
+        assert 0 < pe.certify(updated).spillover_bound < 1e-8
+        assert_allclose(dense_hz(updated)[:80], np.sort(exact)[:80], rtol=1e-9)
+
+
+def test_a_band_whose_search_misses_a_mode_is_filled(shifts, monkeypatch):
+    exact, honest = dense_hz(plate()), counting.search
+
+    def forgetful(operator, route, count, known=None, below=0):
+        found = honest(operator, route, count, known, below=below)
+        return Found.from_basis(operator, np.delete(found.shapes, 8, 1), "") if below else found
+
+    monkeypatch.setattr(counting, "search", forgetful)
+    band = pe.solve_modes(plate(), band_hz=(exact[40] * 0.99999, exact[51] * 1.00001))
+    assert_allclose(band.hz, exact[40:52], rtol=1e-11)

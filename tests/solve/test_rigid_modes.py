@@ -46,7 +46,8 @@ def test_a_search_near_a_frequency_gives_the_same_labels():
     model = exported(steel_strip(100, 8, free=True, solid=True), 14, labelled=False)
     modes = pe.solve_modes(model, 8, near_hz=1.0)
     assert_array_equal(modes.rigid, np.arange(8) < 6)
-    assert modes.residuals.lowest == pytest.approx(modes.eigenvalues[6], rel=1e-9)
+    step = pe.embed(model, modes[[7]], 1.01 * modes.hz[[7]]).update.steps[-1]
+    assert step.residuals.lowest == pytest.approx(modes.eigenvalues[6], rel=1e-9)
 
 
 def test_the_stated_number_ends_the_doubt(caplog):

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from piezoembed.arrays import Bools, Ints, Numbers, Sparse
-from piezoembed.solve.pencil import _upper_starts as upper_starts
+from piezoembed.solve.pencil import upper_starts
 
 _PARTS = "data", "indices", "indptr", "shape"
 

@@ -86,6 +86,9 @@ def superpose(
     With `exact_hz` they also go on until the electrodes' own responses up to that frequency no
     longer change, as is needed to meet an antiresonance. The sum says how far that was reached.
     """
+    if modes.residuals is None:  # they are from inside the spectrum, far from the next factor
+        solver.operator.use_double()
+        modes = solver.with_bound(modes)
     if modes.residuals is None:
         raise InputError(
             "modal superposition needs a stable model with a positive mass; only the exact "

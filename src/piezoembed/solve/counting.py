@@ -1,7 +1,8 @@
 """Counting modes by the inertia of K − sM, and finding every mode between two such counts.
 
 Counts cut a band into slices. The modes of a slice are the ones nearest to its middle, so one
-search there finds them. Only one factor and one slice's search are alive at a time.
+search there finds them; a large model's few modes are found from the upper count's own factor. Only
+one factor and one slice's search are alive at a time.
 """
 
 import math
@@ -21,6 +22,8 @@ from piezoembed.solve.routes import Route
 from piezoembed.solve.search import MAX_SEARCHES, SPARE, Found, polish, search
 
 MOST_IN_A_SLICE = 100
+_MOST_FROM_THE_EDGE = 40
+"""From a count's own factor a search takes more steps, but fewer than a factorization costs."""
 _OFF_CENTRE, _NARROWEST = 0.4987, 1e-4
 
 
@@ -92,6 +95,13 @@ def search_slices(operator: ShiftInvert, route: Route, low: Count, high: Count) 
     """All the modes between two counts, from the lowest slice up."""
     if not (count := high.below - low.below):
         return
+
+    def further(found: Found, more: int) -> Found:
+        return polish(operator, route, search(operator, route, more, found.shapes))
+
+    if operator.is_single and operator.shift == high.value and count <= _MOST_FROM_THE_EDGE:
+        yield fill(Slice(low, high, search(operator, route, count, below=count)), further)
+        return
     width = high.value - low.value
     middle = count_beside(operator, low.value + _OFF_CENTRE * width)
     # A cluster cannot be cut, and rounding drives the middle out of one.
@@ -100,10 +110,6 @@ def search_slices(operator: ShiftInvert, route: Route, low: Count, high: Count) 
         yield from search_slices(operator, route, low, middle)
         yield from search_slices(operator, route, middle, high)
         return
-
-    def further(found: Found, more: int) -> Found:
-        return polish(operator, route, search(operator, route, more, found.shapes))
-
     found = polish(operator, route, search(operator, route, count + SPARE))
     yield fill(Slice(low, high, found), further)
 

@@ -184,7 +184,7 @@ class Triangle:
 
 def upper_entries(matrix: Sparse) -> int:
     """How many a matrix with sorted rows stores in its upper triangle."""
-    return int((matrix.indptr[1:] - _upper_starts(matrix)).sum())
+    return int((matrix.indptr[1:] - upper_starts(matrix)).sum())
 
 
 def mirrored(upper: Sparse) -> Sparse:
@@ -196,7 +196,7 @@ class _Upper:
     """A view of the scaled upper triangle of a matrix with sorted rows."""
 
     def __init__(self, matrix: Sparse, scaling: Floats) -> None:
-        self._matrix, self._scaling, self._firsts = matrix, scaling, _upper_starts(matrix)
+        self._matrix, self._scaling, self._firsts = matrix, scaling, upper_starts(matrix)
         self._lengths = matrix.indptr[1:] - self._firsts
         self.pointers = np.concatenate([[0], np.cumsum(self._lengths)]).astype(matrix.indices.dtype)
         self.entries = int(self.pointers[-1])
@@ -219,7 +219,7 @@ class _Upper:
         return sp.csr_array((values, columns, pointers - pointers[0]), shape), own
 
 
-def _upper_starts(matrix: Sparse) -> Ints:
+def upper_starts(matrix: Sparse) -> Ints:
     """Where each sorted row reaches the diagonal, by bisection of all rows at once."""
     low, high = matrix.indptr[:-1].astype(np.int64), matrix.indptr[1:].astype(np.int64)
     while (rows := np.flatnonzero(low < high)).size:

@@ -100,10 +100,8 @@ class Band:
 
 
 def lowest_count(count: int | None, near_hz: float | None, band_hz: Any) -> int | None:
-    """`lowest` for a `ModalSolver`. A band from zero is taken for a few until it is counted."""
-    if band_hz is not None:
-        return 1 if _edges(band_hz)[0] == 0 else None
-    return count if near_hz is None else None
+    """`lowest` for a `ModalSolver`. A band is taken for a few modes until it is counted."""
+    return count if band_hz is None else 1
 
 
 def _edges(band_hz: Any) -> tuple[float, float]:

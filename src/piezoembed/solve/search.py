@@ -12,7 +12,7 @@ from piezoembed.solve.drivers.lanczos import krylov_schur, thick_restart
 from piezoembed.solve.drivers.lobpcg import lobpcg
 from piezoembed.solve.drivers.mixed import mixed_lanczos
 from piezoembed.solve.estimate import Estimate
-from piezoembed.solve.operator import ShiftInvert
+from piezoembed.solve.operator import ShiftInvert, TooCoarseError
 from piezoembed.solve.request import Request
 from piezoembed.solve.rounding import cell_energies
 from piezoembed.solve.routes import LARGE, Route
@@ -85,11 +85,17 @@ class Found:
 
 
 def search(
-    operator: ShiftInvert, route: Route, count: int, known: Numbers | None = None, spare: int = 0
+    operator: ShiftInvert,
+    route: Route,
+    count: int,
+    known: Numbers | None = None,
+    spare: int = 0,
+    below: int = 0,
 ) -> Found:
     """The `known` modes and this many more, if the model has them. The last `spare` may be rough.
 
-    The known ones are deflated: the iteration runs in their M-orthogonal complement.
+    The known ones are deflated: the iteration runs in their M-orthogonal complement. In single
+    precision, a search can be told to begin with so many modes `below` the shift.
     """
     if known is None:
         known = np.zeros((operator.model.size, 0))
@@ -99,7 +105,12 @@ def search(
             basis = arpack.arnoldi(operator, known.shape[1] + count)
             return Found.from_basis(operator, basis, driver, definite_mass=False)
         if driver == "mixed-lanczos":
-            basis = mixed_lanczos(operator, count, known, spare)
+            try:
+                basis = mixed_lanczos(operator, count, known, spare, below=below)
+            except TooCoarseError:
+                if (operator.shift or 0.0) < 0:
+                    raise
+                return search(operator, replace(route, driver=route.fallback), count + below, known)
         elif driver == "lanczos":
             basis = thick_restart(operator, count, known)
         elif driver == "lobpcg":
@@ -119,9 +130,12 @@ def search_below_shift(operator: ShiftInvert, count: int, spare: int, guess: Est
     It needs a factor in single precision.
     """
     # A spare mode just above the shift would magnify the rounding of the corrections.
-    wanted = max(count, operator.modes_below or 0) + spare
+    below = operator.modes_below or 0
+    wanted = max(count, below) + spare
     with stage("eigensolve"):
-        basis = mixed_lanczos(operator, wanted, np.zeros((operator.model.size, 0)), spare, guess)
+        basis = mixed_lanczos(
+            operator, wanted, np.zeros((operator.model.size, 0)), spare, guess, below
+        )
         return Found.from_basis(operator, basis, "mixed-lanczos")
 
 
@@ -169,7 +183,7 @@ def cover(operator: ShiftInvert, route: Route, found: Found, request: Request) -
 def _suits(operator: ShiftInvert, driver: str) -> bool:
     """Whether a driver can work with the present factor."""
     if driver == "mixed-lanczos":
-        return operator.is_single and (operator.shift or 0.0) < 0
+        return operator.is_single
     if driver == "lobpcg":
         return operator.blocks is not None
     if driver == "krylov-schur":  # the ranks cannot refine their solves

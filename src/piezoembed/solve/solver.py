@@ -71,7 +71,8 @@ def solve_modes(
     """
     if band_hz is not None and (count is not None or near_hz is not None):
         raise InputError("band_hz finds every mode in the band, so it takes no count or near_hz")
-    wanted, estimate = lowest_count(count, near_hz, band_hz), check_complete and band_hz is None
+    wanted = lowest_count(count, near_hz, band_hz)
+    estimate = check_complete and band_hz is None and near_hz is None
     with ModalSolver(model, backend, driver=driver, lowest=wanted, estimate=estimate) as solver:
         if band_hz is not None:
             return solver.find_band(band_hz)
@@ -89,7 +90,7 @@ class ModalSolver:
     Parameters
     ----------
     lowest : int, optional
-        How many of the lowest modes will be asked for, if that is known. A few modes of a large
+        How many modes will be asked for, if that is known. A few modes of a large
         model are found on a factor in single precision.
     estimate : bool or Estimate
         Estimate them on a large mesh, so that one factorization serves both steps. That pays if
@@ -98,9 +99,10 @@ class ModalSolver:
         Modes found without are a little cheaper, but give no spillover bound.
     """
 
+    found: Found
+    """All that the last search found, which may be more than was asked for."""
     # Of the last search, for `confirm`.
     _request: Request
-    _found: Found
     _modes: Modes
     _is_counted: bool
 
@@ -163,11 +165,11 @@ class ModalSolver:
         self._request = request = Request.of(count, near_hz, self.model, self.operator.pencil)
         with serial_numpy():
             if self._is_from_bottom:
-                self._found = self._search_lowest(request.count, spare, below_hz or 0.0)
+                self.found = self._search_lowest(request.count, spare, below_hz or 0.0)
             else:
-                self._found = self._search_inside(request.count + spare)
+                self.found = self._search_inside(request.count + spare)
             if request.near_hz is not None:
-                self._found = cover(self.operator, self.route, self._found, request)
+                self.found = cover(self.operator, self.route, self.found, request)
             self._modes = self._numbered(self._choose_modes(), self._first_index())
         self._is_counted = False
         repeat(self._modes.warnings)
@@ -182,12 +184,12 @@ class ModalSolver:
             counts = None
             if self.definite_mass:
                 is_definite = self._bottom is not None and self._bottom.is_definite
-                low, high = self._request.interval(self._found.values)
-                counts = counting.count_around(self.operator, self._found, low, high, is_definite)
+                low, high = self._request.interval(self.found.values)
+                counts = counting.count_around(self.operator, self.found, low, high, is_definite)
             if counts is None:
                 modes = replace(modes, warnings=(*modes.warnings, self._uncounted()))
             else:
-                modes = self._complete(Slice(*counts, self._found))
+                modes = self._complete(Slice(*counts, self.found))
         repeat(one for one in modes.warnings if one not in self._modes.warnings)
         return modes
 
@@ -206,7 +208,8 @@ class ModalSolver:
                 )
             modes, parts = counting.gather(self.operator, self.route, low, high, slices)
             del slices  # it may hold a whole search
-            modes = quality.assess_in_parts(self.assess, modes, parts)
+            assess = partial(self.assess, with_bound=low.value <= 0)
+            modes = quality.assess_in_parts(assess, modes, parts)
             modes = quality.without_copying(modes, band.holds(modes, self.operator.pencil))
         warnings = self._doubts(modes)
         is_certain = low.is_certain and high.is_certain
@@ -248,13 +251,27 @@ class ModalSolver:
                 return self.operator, longer
         return self.factor_at_base(modes), modes
 
-    def assess(self, modes: Modes, residual: Numbers | None = None) -> Modes:
+    def with_bound(self, modes: Modes) -> Modes:
+        """These modes of the model, with the evidence for the spillover bound if there can be any.
+
+        A search inside the spectrum leaves it out, because it takes a factorization near 0 Hz.
+        """
+        if modes.residuals or not self.definite_mass or not len(modes):
+            return modes
+        most = counting.MOST_IN_A_SLICE
+        parts = [slice(first, first + most) for first in range(0, len(modes), most)]
+        with serial_numpy():
+            return quality.assess_in_parts(self.assess, modes, parts)
+
+    def assess(
+        self, modes: Modes, residual: Numbers | None = None, with_bound: bool = True
+    ) -> Modes:
         """Eigenpairs of this model, with their errors, their labels and the evidence for the bound.
 
         With their `residual`, the shapes must have unit mass. Without, they may have any scaling.
         """
         measured = quality.measure(self.model, self.operator.pencil, modes, residual)
-        wants_bound = self._with_residuals and self.definite_mass
+        wants_bound = with_bound and self._with_residuals and self.definite_mass
         if wants_bound or self.model.rigid_modes or measured.may_be_rigid:
             self.find_bottom()
         bottom, evidence = self._bottom, None
@@ -268,11 +285,6 @@ class ModalSolver:
             residuals=evidence,
             source=self.model.fingerprint,
         )
-
-    @property
-    def found(self) -> Found:
-        """All that the last search found, which may be more than was asked for."""
-        return self._found
 
     @property
     def _is_multigrid(self) -> bool:
@@ -338,7 +350,6 @@ class ModalSolver:
 
     def _search_inside(self, count: int, known: Numbers | None = None) -> Found:
         with stage("factorization"):
-            self.operator.use_double()
             self.operator.move_near(_BESIDE * float(to_eigenvalues(self._request.near_hz or 0)))
         return search(self.operator, self.route, count, known)
 
@@ -349,10 +360,11 @@ class ModalSolver:
             low, high = Count(-math.inf, 0), Count(found.shift, found.below(found.shift))
             if found.below(self.find_bottom().above_rigid) <= high.below:
                 return low, high, [Slice(low, high, found)]
+        if bottom and (low := counting.count_beside(operator, bottom, downward=True)).value > 0:
+            high = counting.count_beside(operator, top)
+            return low, high, counting.search_slices(operator, self.route, low, high)
         operator.use_double()
         high = counting.count_beside(operator, top)
-        if bottom and (low := counting.count_beside(operator, bottom, downward=True)).value > 0:
-            return low, high, counting.search_slices(operator, self.route, low, high)
 
         # Rigid modes lie on either side of zero, so the first slice starts at the base shift.
         found = self._search_from_below(high.below + SPARE if high.below <= most else 1)
@@ -376,14 +388,14 @@ class ModalSolver:
 
         modes = self._modes
         if counted.missing:
-            self._found = counting.fill(counted, further).found
+            self.found = counting.fill(counted, further).found
             modes = self._choose_modes()
-        first = counted.low.below - self._found.below(counted.low.value)
+        first = counted.low.below - self.found.below(counted.low.value)
         return replace(self._numbered(modes, first), complete=True)
 
     def _choose_modes(self) -> Modes:
         """Those of the last search that were asked for, assessed."""
-        found = self._found
+        found = self.found
         chosen = self._request.choose(found.values)
         if (worst := found.errors[chosen].max()) > _USABLE:
             raise SolveError(f"the modes did not converge: their backward error is {worst:.1e}")
@@ -395,13 +407,13 @@ class ModalSolver:
             multiplicities=found.multiplicities[chosen],
             driver=found.driver,
         )
-        modes = self.assess(modes, _columns(found.residuals, chosen))
-        self._found = found.without_residuals()
+        modes = self.assess(modes, _columns(found.residuals, chosen), self._is_from_bottom)
+        self.found = found.without_residuals()
         return modes
 
     def _first_index(self) -> int | None:
         """The place in the whole spectrum of the lowest mode found, if the factor shows it."""
-        found = self._found
+        found = self.found
         if self._is_multigrid:
             return 0
         if found.modes_below is None or not self.definite_mass:
@@ -414,7 +426,7 @@ class ModalSolver:
         if self._request.near_hz is None:
             modes = replace(modes, indices=np.arange(len(modes)))
         elif first is not None and not is_unstable:
-            modes = replace(modes, indices=first + self._request.choose(self._found.values))
+            modes = replace(modes, indices=first + self._request.choose(self.found.values))
         warnings = self._doubts(modes)
         if len(modes) < (asked := self._request.count):
             message = f"the model has only {len(modes)} modes, not {asked}"

@@ -265,15 +265,22 @@ def solve_basis(
         basis = replace(Basis.of(solver, modes, needs, ports), by_place=search.given is not None)
         return basis, use_factor(solver, basis) if use_factor else None
 
+    is_counted = search.check_complete and search.given is None
+    is_from_bottom = not (search.band_hz or search.near_hz)
     with ModalSolver(
         model,
         search.backend,
         driver=search.driver,
         lowest=lowest if search.given is None else None,
-        estimate=(search.guess or True) if search.check_complete and not search.band_hz else False,
+        estimate=(search.guess or True) if is_counted and is_from_bottom else False,
     ) as solver:
         with collecting(pass_on=False):  # the modes keep those of the last search
             found = _find(solver, search, needs)
+            if found.residuals is None:  # the bound needs another factor, so the count comes first
+                found, is_counted = solver.confirm() if is_counted else found, False
+                if ports:  # a response so far from that factor's shift takes many accurate solves
+                    solver.operator.use_double()
+                found = solver.with_bound(found)
         outcome: tuple[Basis, Result | None] | InputError
         with collecting(pass_on=False) as doubts:
             try:
@@ -281,7 +288,7 @@ def solve_basis(
             except InputError as error:
                 outcome = error
         with collecting(pass_on=False):
-            modes = solver.confirm() if search.check_complete and search.given is None else found
+            modes = solver.confirm() if is_counted else found
         repeat(modes.warnings)
         if not np.array_equal(found.eigenvalues, modes.eigenvalues):
             return on_the_factor(modes)

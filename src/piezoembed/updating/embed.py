@@ -122,7 +122,8 @@ def embed(
     measured = measured.for_model(model, adjust)
     basis = Basis(model, modes, by_place=True)
     solves_electrodes = measured.driven or any(one.electrodes for one in measured.modes)
-    if solves_electrodes or modes.kept or modes.source != model.fingerprint:
+    is_ready = modes.source == model.fingerprint and modes.residuals and not modes.kept
+    if solves_electrodes or not is_ready:
         needs = Needs.of(measured, options.frequency_limit) if solves_electrodes else Needs()
         search = ModeSearch(backend=backend, given=modes, polish=polish)
         basis = solve_basis(model, search, replace(needs, drawn_hz=()))[0]

@@ -61,23 +61,29 @@ _NO_GAP = 1e-4
 
 
 def mixed_lanczos(
-    operator: ShiftInvert, count: int, known: Floats, spare: int = 0, guess: Estimate | None = None
+    operator: ShiftInvert,
+    count: int,
+    known: Floats,
+    spare: int = 0,
+    guess: Estimate | None = None,
+    below: int = 0,
 ) -> Floats:
-    """A basis of the `count` lowest modes other than the M-orthonormal `known`.
+    """A basis of `count` modes other than the M-orthonormal `known`.
 
-    They must include all below the shift. The last `spare` of them only show where the next
-    gap is, and are left rough. The search starts from the shapes of a `guess`.
+    They are the next so many `below` the shift, and then those nearest to it. The last `spare` of
+    them only show where the next gap is, and are left rough. The search starts from a `guess`.
     """
     model, wanted = operator.model, max(known.shape[1] + count, _FEWEST)
     width = _WIDTH if wanted < _WIDER_FROM else 2 * _WIDTH
     blocks = int(np.clip(_ROOM_BYTES / (4 * width * model.size), *_BLOCKS))
     room = 2 * wanted + known.shape[1] + blocks * width
-    if guess:  # its shapes and their images must fit, with a block to go on
+    # Room for a guess and its images, or for the modes on the other side of the shift.
+    if guess or 0 < below < (operator.modes_below or 0):
         room = max(room, 4 * wanted + 3 * width)
     tau = -(operator.shift or 0.0) / operator.pencil.scale
     if (tau > 0 and operator.modes_below) or model.massive.sum() < room:
         raise TooCoarseError  # it needs a stable model, and room for its basis
-    space = RoughSpace(operator, room, width)
+    space = RoughSpace(operator, room, width, below)
     _start(space, known, guess, wanted)
     values, weights = _iterate(space, wanted, spare, max(tau, 0.0), is_guessed=bool(guess))
     shapes = space.scaling * space.images_of(weights[:, :wanted] / values[:wanted])
@@ -139,7 +145,8 @@ def _deflated(mass: SparsePlusLowRank, shapes: Floats, known: Floats) -> Floats:
     """The part of their span that is M-orthogonal to `known`."""
     if not known.size:
         return shapes
-    return np.asarray(shapes @ la.svd(known.T @ (mass @ shapes))[2][known.shape[1] :].T)
+    _, overlaps, turn = la.svd(known.T @ (mass @ shapes))
+    return np.asarray(shapes @ turn[int((overlaps > 0.5).sum()) :].T)
 
 
 class RoughSpace:
@@ -155,10 +162,10 @@ class RoughSpace:
         A column that turns the vectors into shapes. T is in units of 1 / the pencil's `scale`.
     """
 
-    def __init__(self, operator: ShiftInvert, room: int, width: int) -> None:
+    def __init__(self, operator: ShiftInvert, room: int, width: int, below: int = 0) -> None:
         model, pencil = operator.model, operator.pencil
         self.solve, self.room, self.width = operator.solve_scaled, room, width
-        self._below = operator.modes_below or 0
+        self._below = below
         self.scaling = np.sqrt(pencil.scale) * pencil.scaling[:, None]
         self.mass = model.mass.in_single(self.scaling[:, 0])
         self._massive, self._massless = model.massive, np.flatnonzero(~model.massive)
@@ -219,10 +226,11 @@ class RoughSpace:
     def ritz_pairs(self) -> tuple[Floats, Floats]:
         """The Ritz values of T, and their weights on `applied`.
 
-        Those of the modes below the shift come first, and then the others from the lowest μ up.
+        Those of the modes wanted below the shift come first, and then the others by their distance.
         """
         values, weights = np.linalg.eigh(symmetrized(self.applied.T @ self.images))
-        order = np.roll(np.arange(len(values))[::-1], self._below)
+        order = np.arange(len(values))
+        order[self._below :] = self._below + np.argsort(-np.abs(values[self._below :]))
         return values[order], weights[:, order]
 
     def beyond(self, coefficients: Floats) -> Floats:
