@@ -24,9 +24,12 @@ CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os
 PAUSE = 4
 """Seconds before each timed process. Some virtual machines give freed memory back to their host
 within that time, and it is slow to get again. A peer that starts sooner would be spared that."""
+NEAR_THE_500TH = {"plate-335k": (144e3, "plate-105k"), "part-144k": (336e3, "part-86k")}
+"""A frequency, and a smaller model of the same kind on which to tune SLEPc."""
 STAGES = [
     "reading", "assembly", "ordering", "factorization", "eigensolve", "residuals",
-    "static correction", "causes", "mode count", "embedding", "certificate", "report", "saving",
+    "static correction", "causes", "parameters", "mode count", "embedding", "certificate",
+    "report", "saving",
 ]  # fmt: skip
 
 
@@ -43,7 +46,7 @@ def task(name, source=None, **arguments):
     return process(command, **({"PYTHONPATH": str(source)} if source else {}))
 
 
-def slepc(matrices, ordering, ranks, count=20):
+def slepc(matrices, ordering, ranks, count=20, near_hz=0):
     environment = {
         "OPENBLAS_NUM_THREADS": str(CORES // ranks),
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
@@ -58,8 +61,23 @@ def slepc(matrices, ordering, ranks, count=20):
             packages.append(str(folder / "lib/python3/dist-packages"))
     environment["PYTHONPATH"] = os.pathsep.join(packages)
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-    worker = ["/usr/bin/python3", HERE / "workers/slepc_peer.py", matrices, str(count), ordering]
-    return process([*launcher, *worker], **environment)
+    worker = ["/usr/bin/python3", HERE / "workers/slepc_peer.py", matrices]
+    return process([*launcher, *worker, str(count), ordering, str(near_hz)], **environment)
+
+
+def cube(folder, source=None):
+    """`run` as a command, from its start to its end."""
+    environment = os.environ | ({"PYTHONPATH": str(source)} if source else {})
+    command = [sys.executable, "-m", "piezoembed", "run", folder / "job.toml", "-o", folder / "out"]
+    start = time.perf_counter()
+    subprocess.run(command, env=environment, check=True, capture_output=True)
+    return {"seconds": time.perf_counter() - start, "peak": math.nan}
+
+
+def nearest(route, hz):
+    """With the 16 modes nearest in Hz, since a peer that goes by μ may differ in the last few."""
+    figures = route()
+    return figures | {"hz": sorted(sorted(figures["hz"], key=lambda one: abs(one - hz))[:16])}
 
 
 class Benchmark:
@@ -85,7 +103,8 @@ class Benchmark:
     def race(self, title, routes, agreement=1e-8, repeats=None):
         """Run the routes in turn, and return each one's medians. Ratios are to the first.
 
-        They are taken within each turn, since a shared host's speed drifts between turns.
+        They are taken within each turn, since a shared host's speed drifts between turns. With
+        `agreement` None, the routes do different things and need not find the same frequencies.
         """
         runs = [
             [_rested(route) for route in routes.values()] for _ in range(repeats or self.repeats)
@@ -97,9 +116,9 @@ class Benchmark:
         medians = []
         for name, figures in zip(routes, zip(*runs, strict=True), strict=True):
             medians.append(middle := _medians(figures))
-            pairs = zip(middle["hz"], medians[0]["hz"], strict=True)
-            difference = max(abs(own / first - 1) for own, first in pairs)
-            if difference > agreement:
+            pairs = zip(middle["hz"], medians[0]["hz"], strict=True) if agreement else ()
+            difference = max((abs(own / first - 1) for own, first in pairs), default=0)
+            if agreement and difference > agreement:
                 sys.exit(f"{name} disagrees with the first route by {difference:.1e}")
             ratios = [one["ratio"] for one in figures]
             self.say(
@@ -108,7 +127,7 @@ class Benchmark:
                 f"{middle['ratio']:.3g}",
                 f"{min(ratios):.3g} to {max(ratios):.3g}",
                 f"{middle['peak'] / 1e9:.2f}",
-                f"{difference:.0e}",
+                f"{difference:.0e}" if agreement else "",
             )
         return medians
 
@@ -134,6 +153,66 @@ class Benchmark:
         )
         if most is not None:
             self.judge(f"{count} modes of {model} against SLEPc", result["ratio"], most=most)
+
+    def jobs(self):
+        """What users run, against a plain run."""
+        for model in NEAR_THE_500TH:
+            folder = str(self.scratch / model)
+            task("write_jobs", model=model, folder=folder)
+            routes = {
+                "plain": partial(task, "run", folder=folder, job="plain"),
+                "electrical": partial(task, "run", folder=folder, job="electrical"),
+                "verify": partial(task, "verify", folder=folder),
+                "fit": partial(task, "run", folder=folder, job="fit"),
+            }
+            if self.baseline:
+                routes = {
+                    "plain": routes["plain"],
+                    "baseline": partial(task, "run", self.baseline, folder=folder, job="plain"),
+                } | routes
+            results = dict(zip(routes, self.race(f"Jobs on {model}", routes, None), strict=True))
+            for name, result in results.items():
+                self.say(f"\n{name}: {_stages(result)}")
+            for name, most in (("electrical", 1.1), ("verify", 1.3), ("fit", 2)):
+                self.judge(f"{name} on {model}", results[name]["ratio"], most=most)
+            if self.baseline:
+                ratio = 1 / results["baseline"]["ratio"]
+                self.judge(f"a plain run of {model} against the baseline", ratio, most=0.9)
+
+    def small(self):
+        if not self.baseline:
+            return
+        folder = self.scratch / "cube"
+        command = [sys.executable, "-m", "piezoembed", "example", "cube", folder]
+        subprocess.run(command, check=True, capture_output=True)
+        routes = {
+            "baseline": partial(cube, folder, self.baseline),
+            "this source": partial(cube, folder),
+        }
+        _, ours = self.race("`run` of the cube", routes, None, max(self.repeats, 5))
+        self.judge("the cube against the baseline", ours["ratio"], most=0.7)
+
+    def inside(self):
+        """Twenty modes around the 500th: near a frequency, and as the band that holds them."""
+        for model, (hz, smaller) in NEAR_THE_500TH.items():
+            [(name, tuned)] = self.tuned_slepc(smaller, 20).items()
+            matrices, found = str(self.scratch / f"{model}.npz"), {}
+            task("scaled_matrices", model=model, path=matrices)
+
+            def near(model=model, hz=hz, found=found):
+                found.update(task("modes", model=model, near_hz=hz))
+                return found
+
+            def band(model=model, found=found):
+                edges = [found["hz"][0] * (1 - 1e-4), found["hz"][-1] * (1 + 1e-4)]
+                return task("modes", model=model, count=None, band_hz=edges)
+
+            peer = partial(slepc, matrices, *tuned.args[1:], hz)
+            routes = {name: peer, "near a frequency": near, "as a band": band}
+            routes = {key: partial(nearest, route, hz) for key, route in routes.items()}
+            _, ours, _ = self.race(f"20 modes of {model} near {hz:g} Hz", routes)
+            self.say(f"\nFrom mode {ours['first']}; {_stages(ours)}")
+            self.judge(f"20 modes inside the spectrum of {model}", ours["ratio"], most=0.6)
 
     def twenty(self):
         for model in ("plate-105k", "plate-106k", "block-59k"):
@@ -234,25 +313,6 @@ class Benchmark:
             self.judge(f"growth of {name} for 10 × n", measure(large) / measure(small), most=12)
         _plot(results, self.output / "scaling.png")
 
-    def against_baseline(self):
-        """Time and memory of this source against another version's, in alternating processes."""
-        if not self.baseline:
-            return
-        tasks = {
-            f"20 modes of {model}": ("modes", {"model": model})
-            for model in ("plate-105k", "block-59k", "part-86k")
-        }
-        tasks["20 modes of plate-105k, embedded"] = "update", {"model": "plate-105k"}
-        for model in ("plate-33k", "plate-105k", "plate-335k"):
-            task("plate_job", model=model, folder=str(self.scratch / model))
-            tasks[f"`run` of {model}"] = "run", {"folder": str(self.scratch / model)}
-        for title, (name, arguments) in tasks.items():
-            sources = {"baseline": self.baseline, "this source": None}
-            routes = {key: partial(task, name, own, **arguments) for key, own in sources.items()}
-            old, new = self.race(title, routes, repeats=1 if "335k" in title else None)
-            self.judge(f"{title}: time against the baseline", new["ratio"], most=1.05)
-            self.judge(f"{title}: memory", new["peak"] / old["peak"], most=1.05)
-
     def largest(self):
         folder = str(self.scratch / "plate-2m")
         task("plate_job", model="plate-2m", folder=folder)
@@ -278,8 +338,8 @@ class Benchmark:
 
 
 PARTS = (
-    "twenty", "shapes", "many", "options", "eigsh", "without_mkl", "assembly", "update",
-    "scaling", "largest", "multigrid", "against_baseline",
+    "jobs", "small", "inside", "twenty", "shapes", "many", "options", "eigsh", "without_mkl",
+    "assembly", "update", "scaling", "largest", "multigrid",
 )  # fmt: skip
 
 
@@ -328,7 +388,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", nargs="+", choices=[*PARTS, "run"], default=PARTS)
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--baseline", type=Path, help="another version's src, for against_baseline")
+    parser.add_argument("--baseline", type=Path, help="another version's src, to race against")
     parser.add_argument("-o", "--output", type=Path, default=HERE / "results")
     arguments = parser.parse_args()
     arguments.output.mkdir(parents=True, exist_ok=True)

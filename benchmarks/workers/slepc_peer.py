@@ -1,6 +1,6 @@
 """The peer: SLEPc's Krylov-Schur with MUMPS. Runs under the Python that has slepc4py.
 
-    slepc_peer.py MATRICES.npz MODES ORDERING
+    slepc_peer.py MATRICES.npz MODES ORDERING NEAR_HZ
 
 It is handed the scaled matrices, assembled, before its clock starts.
 """
@@ -28,7 +28,7 @@ def matrix(stored, name):
     return result
 
 
-def main(path, count, ordering):
+def main(path, count, ordering, near_hz):
     with np.load(path) as stored:
         stiffness, mass, unit = matrix(stored, "K"), matrix(stored, "M"), float(stored["unit"])
     PETSc.Options()["st_mat_mumps_icntl_7"] = ORDERINGS[ordering]
@@ -38,7 +38,7 @@ def main(path, count, ordering):
     solver.setOperators(stiffness, mass)
     solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
     solver.setDimensions(count)
-    solver.setTarget(0.0)
+    solver.setTarget((2 * np.pi * near_hz) ** 2 / unit)
     solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
     solver.getST().setType("sinvert")
     solver.getST().getKSP().setType("preonly")
@@ -57,4 +57,4 @@ def main(path, count, ordering):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], int(sys.argv[2]), sys.argv[3])
+    main(sys.argv[1], int(sys.argv[2]), sys.argv[3], float(sys.argv[4]))

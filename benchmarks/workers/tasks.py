@@ -29,16 +29,16 @@ PLATES = {
     "bar-98k": (130, 14, 12),
     "sheet-92k": (180, 50, 2),
 }
-OTHERS = {
-    "block-59k": lambda: pe.gallery.block(24),
-    "block-1m": lambda: pe.gallery.block(63),
-    "part-86k": lambda: pe.gallery.patched_part(5),
-    "part-144k": lambda: pe.gallery.patched_part(6, seed=3),
-}
+BLOCKS = {"block-59k": 24, "block-1m": 63}
+PARTS = {"part-86k": (5, 0), "part-144k": (6, 3)}
 
 
 def build(name):
-    return pe.gallery.plate(*PLATES[name]) if name in PLATES else OTHERS[name]()
+    if name in BLOCKS:
+        return pe.gallery.block(BLOCKS[name])
+    if name in PARTS:
+        return pe.gallery.patched_part(*PARTS[name])
+    return pe.gallery.plate(*PLATES[name])
 
 
 def clocked(function, *arguments, **options):
@@ -62,6 +62,7 @@ def modes(model, count=20, **options):
     return {
         "seconds": seconds,
         "hz": found.hz.tolist(),
+        "first": int(found.indices[0]) + 1,
         "error": found.errors.max(),
         "backend": found.backend,
         **stages,
@@ -138,9 +139,25 @@ def plate_job(model, folder):
     return {}
 
 
-def run(folder, **options):
+def write_jobs(model, folder):
+    import jobs  # here, since another version's source may lack what it imports
+
+    if model in PLATES:
+        jobs.of_plate(folder, PLATES[model])
+    else:
+        jobs.of_part(folder, *PARTS[model])
+    return {}
+
+
+def verify(folder):
+    result, seconds = clocked(lambda: pe.verify(pe.load(Path(folder) / "out/model.h5")))
+    assert result.passed
+    return {"seconds": seconds}
+
+
+def run(folder, job="job", **options):
     output = Path(folder) / "out"
-    result, seconds = clocked(pe.run_job, Path(folder) / "job.toml", output, **options)
+    result, seconds = clocked(pe.run_job, Path(folder) / f"{job}.toml", output, **options)
     assert result.modes.complete
     return {
         "seconds": seconds,

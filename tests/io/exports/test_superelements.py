@@ -20,6 +20,7 @@ from scipy.io import loadmat
 
 import piezoembed as pe
 from piezoembed.io.abaqus import read_deck
+from piezoembed.io.exports import superelements
 from piezoembed.io.matrices import read_matrix
 
 SOLID = "*SOLID SECTION, ELSET={}, MATERIAL=METAL\n"
@@ -113,17 +114,17 @@ def test_an_electrodes_name_stays_a_comment(tmp_path):
     assert not re.search(r"^\*STEP", file.read_text("ascii"), re.M)
 
 
-def test_what_would_be_wrong_is_refused(tmp_path, bar_part):
+def test_what_would_be_wrong_is_refused(tmp_path, bar_part, monkeypatch):
     ring = pe.assemble(
         box("quad", (2, 4), (1, 4)), [pe.Region("all", "steel")], unit="mm", analysis="axisymmetric"
     )
-    wide = pe.superelement(pe.gallery.plate(16, 15, 1), {"z": 1}, max_hz=1e3)
+    monkeypatch.setattr(superelements, "_MOST_CALCULIX_NODES", 8)
     for part, format, options, message in [
         (bar_part, "dmig", {"unit": "mm"}, "not known"),
         (bar_part, "dmig", {"first_point": int(bar_part.nodes[0])}, "label of node"),
         (bar_part, "vtu", {}, "no format 'vtu'"),
         (pe.superelement(ring, {"y": 4}, max_hz=1e5), "calculix", {}, "axisymmetric"),
-        (wide, "calculix", {}, "at most 255 nodes"),
+        (bar_part, "calculix", {}, "at most 8 nodes"),
     ]:
         with pytest.raises(pe.InputError, match=message):
             pe.save_superelement(part, tmp_path, format, **options)
