@@ -44,15 +44,23 @@ def resolving(band: tuple[float, float], peaks: Floats) -> Floats:
     return np.asarray(hz[(hz >= band[0]) & (hz <= band[1])])
 
 
-def plot_panels(panels: Mapping[str, Sequence[Trace]], ax: Target, log: bool | None = None) -> Axes:
+def plot_panels(
+    panels: Mapping[str, Sequence[Trace]],
+    ax: Target,
+    log: bool | None = None,
+    fewer: Mapping[str, Sequence[Trace]] | None = None,
+) -> Axes:
     """A magnitude over a phase for each panel, by the title of its y-axis. Returns the first axes.
 
-    Given axes may be one for each magnitude and each phase, or for the magnitudes alone.
+    Given axes may be one for each magnitude and each phase, or for the magnitudes alone. If they
+    are neither, they may suit the same traces in `fewer` panels.
     """
     phased = [any(np.iscomplexobj(one.values) for one in traces) for traces in panels.values()]
     heights = [height for one in phased for height in (_MAGNITUDE, _PHASE)[: 1 + one]]
     with drawing(ax, heights) as axes:
         if len(axes) not in (len(heights), len(panels)):
+            if fewer and len(fewer) < len(panels):
+                return plot_panels(fewer, ax, log)
             raise InputError(
                 f"this plot needs {len(heights)} axes, or {len(panels)} without the phases, "
                 f"not {len(axes)}"

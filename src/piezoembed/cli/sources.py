@@ -2,7 +2,7 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from piezoembed.doubts import repeat
 from piezoembed.errors import InputError
@@ -59,6 +59,31 @@ def add_case(parser: argparse.ArgumentParser) -> None:
 def add_nominal(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--nominal", action="store_true", help="take a job's model without its measurements"
+    )
+
+
+def add_circuits(parser: argparse.ArgumentParser) -> None:
+    """They share one list, which keeps the order of a ladder's elements."""
+    shared: dict[str, Any] = {
+        "dest": "shunt",
+        "action": "append",
+        "default": [],
+        "metavar": "CIRCUIT",
+    }
+    parser.add_argument(
+        "--shunt", help="such as top:R=35k or top:R=1e4,L=2.5,parallel; may be repeated", **shared
+    )
+    parser.add_argument(
+        "--series",
+        type=lambda text: ("series", text),
+        help="the next element of a ladder from the source to an electrode, such as top:L=1m,R=2",
+        **shared,
+    )
+    parser.add_argument(
+        "--parallel",
+        type=lambda text: ("parallel", text),
+        help="the same, from the line to ground, such as top:C=400p for a cable",
+        **shared,
     )
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,6 +22,7 @@ from piezoembed.response import (
     BaseAcceleration,
     Face,
     FrequencyResponse,
+    Ladder,
     Output,
     Pressure,
     Shunt,
@@ -35,12 +36,13 @@ from piezoembed.response.reduction import relative_error
 from piezoembed.response.statespace import realize
 from piezoembed.response.sweep import (
     MAX_POINTS,
+    admittance_output,
     check_exact,
     checked_sweep,
     exact_damping,
     exact_values,
 )
-from piezoembed.response.tuning import CIRCUITS, checked_resistances, swept_resistor
+from piezoembed.response.tuning import CIRCUITS, checked_resistances, swept_resistor, swept_shunt
 
 CHECK_TOLERANCE = 0.005
 _POINTS, _EXACT_POINTS, _MAX_CHECKS = 2000, 50, 1000
@@ -165,7 +167,7 @@ class SweepCommand:
             "inputs": list(response.inputs),
             "outputs": list(response.outputs),
             "losses": _losses_of(network),
-            "shunts": {name: asdict(shunt) for name, shunt in network.shunts.items()},
+            "shunts": {name: shunt.to_dict() for name, shunt in network.shunts.items()},
             "band_hz": [float(hz[0]), float(hz[-1])],
             "points": len(hz),
             "files": [str(path) for path in written],
@@ -184,12 +186,9 @@ class SweepCommand:
             outputs += [name for name in shunts if name not in outputs]
         if not outputs:
             raise InputError("a base acceleration has no output of its own; name one with --read")
-        needed = [  # for the admittances, and for the load sweep
-            Output("charge", port) if port in shunts else port
-            for port in inputs
-            if isinstance(port, str)
-        ]
+        needed = [admittance_output(port, shunts) for port in inputs if isinstance(port, str)]
         if self.loads:
+            swept_shunt(shunts, self.loads.electrode)
             needed += [self.loads.electrode, Output("power", self.loads.electrode)]
         outputs = outputs + [port for port in dict.fromkeys(needed) if port not in outputs]
         damping = exact_damping(model, self.damping, self.modes) if self.exact else self.damping
@@ -245,7 +244,7 @@ def _best_load(
         "load_sweep.csv": partial(responses.write_load_sweep, swept, power, drive),
         "load_sweep.png": lambda path: save(swept.plot(), path),
     }
-    best = replace(network.shunts[name], resistance=swept.best_resistance)
+    best = replace(swept_shunt(network.shunts, name), resistance=swept.best_resistance)
     return network.with_shunt(name, best), facts, files
 
 
@@ -301,25 +300,36 @@ def parse_output(model: Model, text: str) -> Port | Output:
     return Output(quantity.removeprefix("absolute-"), place, absolute=absolute)
 
 
-def parse_shunts(texts: list[str]) -> dict[str, Shunt]:
-    """From ELECTRODE:R=35k,L=2.5,C=1n, with a last word "parallel" or "series"."""
-    shunts = {}
-    for text in texts:
-        name, _, parts = text.rpartition(":")
-        words = [word.strip() for word in parts.split(",")]
-        joint = words.pop().lower() if words[-1].lower() in ("series", "parallel") else "series"
-        pairs = [word.partition("=")[::2] for word in words]
-        values = {_PARTS.get(letter.strip().upper(), ""): value for letter, value in pairs}
-        if not name or "" in values or len(values) < len(words):
+def parse_shunts(texts: Sequence[str | tuple[str, str]]) -> dict[str, Shunt | Ladder]:
+    """From what `add_circuits` gathers: a --shunt, or the place and the text of a ladder's rung."""
+    circuits: dict[str, Shunt | Ladder] = {}
+    for given in texts:
+        place, text = ("shunt", given) if isinstance(given, str) else given
+        name, element = _parse_element(place, text)
+        ladder = circuits.get(name, Ladder())
+        if not isinstance(ladder, Ladder) or (place == "shunt" and name in circuits):
             raise InputError(
-                f"--shunt {text}: write the electrode and each part once, with decimal points, "
-                "as in top:R=35k or top:R=1.2e4,L=2.5,parallel"
+                f"--shunt names {name!r} twice, or beside a ladder; give all its parts at once, or "
+                "build the whole circuit of --series and --parallel"
             )
-        if name in shunts:
-            raise InputError(f"--shunt names {name!r} twice; give all its parts at once")
-        given = {part: parse_value(value, f"--shunt {text}") for part, value in values.items()}
-        shunts[name] = Shunt(**given, parallel=joint == "parallel")
-    return shunts
+        circuits[name] = element if place == "shunt" else Ladder((*ladder.rungs, (place, element)))
+    return circuits
+
+
+def _parse_element(place: str, text: str) -> tuple[str, Shunt]:
+    """From ELECTRODE:R=35k,L=2.5,C=1n, with a last word "parallel" or "series"."""
+    name, _, parts = text.rpartition(":")
+    words = [word.strip() for word in parts.split(",")]
+    joint = words.pop().lower() if words[-1].lower() in ("series", "parallel") else place
+    pairs = [word.partition("=")[::2] for word in words]
+    values = {_PARTS.get(letter.strip().upper(), ""): value for letter, value in pairs}
+    if not name or "" in values or len(values) < len(words):
+        raise InputError(
+            f"--{place} {text}: write the electrode and each part once, with decimal points, "
+            "as in top:R=35k or top:R=1.2e4,L=2.5,parallel"
+        )
+    given = {part: parse_value(value, f"--{place} {text}") for part, value in values.items()}
+    return name, Shunt(**given, parallel=joint == "parallel")
 
 
 def parse_value(text: str, option: str) -> float:

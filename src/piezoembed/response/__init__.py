@@ -1,8 +1,8 @@
 """What a model does when it is driven and loaded: admittance, FRFs and a state-space form."""
 
+from piezoembed.response.circuits import Ladder, Shunt
 from piezoembed.response.kept import modes_of
 from piezoembed.response.loads import BaseAcceleration, Face, Pressure
-from piezoembed.response.network import Shunt
 from piezoembed.response.participation import coupling_factors, effective_masses
 from piezoembed.response.ports import Output
 from piezoembed.response.statespace import StateSpace, state_space
@@ -19,6 +19,7 @@ __all__ = [
     "BaseAcceleration",
     "Face",
     "FrequencyResponse",
+    "Ladder",
     "LoadSweep",
     "Output",
     "Pressure",

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
-from numbers import Real
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +15,7 @@ from piezoembed.errors import InputError
 from piezoembed.fem.losses import MaterialLosses
 from piezoembed.model import Model, Modes
 from piezoembed.model.losses import Losses, same_frequency
+from piezoembed.response.circuits import Ladder, Shunt
 from piezoembed.response.kept import kept_hz, reduce_or_recall
 from piezoembed.response.lossy import LossySum
 from piezoembed.response.material_losses import losses_in_modes
@@ -41,102 +41,11 @@ from piezoembed.solve import Backend
 
 Inputs: TypeAlias = Port | Sequence[Port]
 Outputs: TypeAlias = Port | Output | Sequence[Port | Output]
-Shunts: TypeAlias = Mapping[str, "Shunt"]
+Shunts: TypeAlias = Mapping[str, Shunt | Ladder]
 
-_PARTS = {"resistance": "Ω", "inductance": "H", "capacitance": "F"}
 _CHUNK = 2048
 _LEAST_RATIO = 1e-9
 """A circuit takes differences of H, which an undamped pole that is hit would fill with rounding."""
-
-
-class Realization(NamedTuple):
-    """ẋ = A x + b v, and the electrode's charge c·x + d v, for a voltage v across a shunt."""
-
-    A: Floats
-    b: Floats
-    c: Floats
-    d: float
-
-
-@dataclass(frozen=True)
-class Shunt:
-    """A circuit from an electrode to ground, of the parts that are given.
-
-    Parameters
-    ----------
-    resistance, inductance, capacitance : float, optional
-        In ohms, henries and farads, or in the model's own units if those are not SI.
-    parallel : bool
-        Whether the parts are side by side. By default they are in series.
-
-    Examples
-    --------
-    >>> print(Shunt(resistance=35e3, inductance=2.5))
-    35000 Ω and 2.5 H in series
-    """
-
-    resistance: float | None = None
-    inductance: float | None = None
-    capacitance: float | None = None
-    _: KW_ONLY
-    parallel: bool = False
-
-    def __post_init__(self) -> None:
-        if not self.parts:
-            raise InputError("a shunt needs a resistance, an inductance or a capacitance")
-        for name, value in self.parts.items():
-            if not (isinstance(value, Real) and 1e-30 < float(value) < 1e30):
-                raise InputError(
-                    f"a shunt's {name} must be a positive number, not {value!r}; leave out a "
-                    "part that is not there"
-                )
-
-    @property
-    def parts(self) -> dict[str, float]:
-        """The values that were given, by name."""
-        return {name: value for name in _PARTS if (value := getattr(self, name)) is not None}
-
-    @property
-    def _order(self) -> int:
-        """That of its differential equation."""
-        if self.inductance:
-            return 2
-        return 1 if self.resistance else 0
-
-    def law(self, hz: Floats) -> tuple[Numbers, Numbers]:
-        """a and b of a v + b q = 0, for the voltage v across it and the electrode's charge q.
-
-        They are polynomials in iω, so that 0 Hz and a circuit's own resonance need no care.
-        """
-        s = 2j * np.pi * hz
-        R, L, C = self.resistance, self.inductance, self.capacitance
-        if not self.parallel:
-            return np.ones_like(s), _inverse(C) + s * (R or 0.0) + s**2 * (L or 0.0)
-        terms = [C or 0.0, _inverse(R), _inverse(L)][: self._order + 1]
-        return np.polyval(terms, s), s ** (len(terms) - 1)
-
-    def realization(self) -> Realization:
-        """The same law in time."""
-        R, L, C = self.resistance, self.inductance, self.capacitance
-        order = self._order
-        if self.parallel or not order:  # the charge through R and L, and the current in L
-            A, b = np.eye(2, k=1), -np.array([_inverse(R), _inverse(L)])
-            return Realization(A[:order, :order], b[:order], np.eye(1, order)[0], -(C or 0.0))
-        if L:  # the electrode's charge, and its rate
-            A = np.array([[0.0, 1.0], [-_inverse(C) / L, -(R or 0.0) / L]])
-            return Realization(A, np.array([0.0, -1 / L]), np.array([1.0, 0.0]), 0.0)
-        rate = np.array([-_inverse(R)])
-        return Realization(_inverse(C) * rate[None], rate, np.ones(1), 0.0)
-
-    def __str__(self) -> str:
-        parts = [f"{value:.6g} {_PARTS[name]}" for name, value in self.parts.items()]
-        if len(parts) == 1:
-            return parts[0]
-        return " and ".join(parts) + (" in parallel" if self.parallel else " in series")
-
-
-def _inverse(value: float | None) -> float:
-    return 1 / value if value else 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,6 +92,16 @@ class Network:
         reads = listed(outputs, "output", MAX_OUTPUTS, also=Output)
         places = list(map(port_of, reads))
         shunts = checked_shunts(model, shunts)
+        for name, circuit in shunts.items():
+            if (
+                isinstance(circuit, Ladder)
+                and circuit.rungs[0][0] != "series"
+                and name not in drives
+            ):
+                raise InputError(
+                    f"{name!r} is not driven, so the source of its ladder is a short circuit, "
+                    "across its first element. Begin with the load, in series, or make it a shunt"
+                )
         damping = (model.losses or 0.0) if damping is None else damping
         involved: list[Port] = [*shunts, *(one.at for one in reads if isinstance(one, Output))]
         reference = model
@@ -269,26 +188,35 @@ class Network:
         """The outputs of `ports` that are no terminals, and the terminals' V and Q."""
         count = len(self.terminals)
         a, b = (np.tile(side + 0j, (len(hz), 1)) for side in self.unshunted_laws)
-        for name, shunt in self.shunts.items():
-            a[:, self.terminals.index(name)], b[:, self.terminals.index(name)] = shunt.law(hz)
+        scales = np.ones_like(a)
+        for name, circuit in self.shunts.items():
+            place, law = self.terminals.index(name), circuit.two_port(hz)
+            a[:, place], b[:, place], scales[:, place] = law.a, law.b, law.scale
         direct, sources = self.wiring()
-        shunted = np.isin(self.terminals, list(self.shunts))
         leak = -1j * np.sign(hz)[:, None, None] * np.broadcast_to(dielectric, (count, count))
         return self.solve_terminals(
-            unloaded, unloaded @ direct, (a, b, np.where(shunted, a, 1)[..., None] * sources), leak
+            unloaded, unloaded @ direct, (a, b, scales[..., None] * sources), leak
         )[1:]
 
     def _respond(self, hz: Floats, unloaded: Numbers, dielectric: Floats | float) -> Numbers:
         s, sources = 2j * np.pi * hz[:, None], self.wiring()[1]
         shunted = np.isin(self.terminals, list(self.shunts))
         others, volts, charges = self.solved(hz, unloaded, dielectric)
-        values = self.pick(others, volts, charges)
+        supplied = charges.copy()
+        for name, circuit in self.shunts.items():
+            at = self.terminals.index(name)
+            supplied[:, at] = circuit.two_port(hz).supplied(
+                sources[at], volts[:, at], charges[:, at]
+            )
+        values = self.pick(others, volts, charges, supplied)
         for row, (signal, read) in enumerate(zip(self.outputs, self.reads, strict=True)):
             values[:, row] *= s**signal.derivatives
             if signal.quantity == "power":
                 place = self.terminals.index(signal.place)
-                across = sources[place] - volts[:, place] if shunted[place] else volts[:, place]
-                values[:, row] = (across * np.conj(s * charges[:, place])).real / 2
+                watts = volts[:, place] * np.conj(s * charges[:, place])
+                if shunted[place]:
+                    watts = sources[place] * np.conj(s * supplied[:, place]) - watts
+                values[:, row] = watts.real / 2
             elif any(shares := [base_share(read, drive) for drive in self.drives]):
                 if signal.derivatives < 2 and not hz.all():
                     raise InputError(f"the {signal.name} is infinite at 0 Hz; start above it")
@@ -338,12 +266,13 @@ class Network:
         volts, charges = np.where(b == 0, outright, volts), np.where(a == 0, outright, charges)
         return inputs, others, volts, charges
 
-    def pick(self, others: Numbers, volts: Numbers, charges: Numbers) -> Numbers:
-        """The displacement, voltage or charge behind each output, from `solve_terminals`."""
+    def pick(self, others: Numbers, volts: Numbers, charges: Numbers, supplied: Numbers) -> Numbers:
+        """The displacement, voltage or charge behind each output. Sources give the `supplied`."""
         rows, plain = [], iter(range(others.shape[-2]))
         for signal, read in zip(self.outputs, self.reads, strict=True):
             if port_of(read) in self.terminals:
                 side = volts if signal.quantity == "voltage" else charges
+                side = supplied if signal.quantity.startswith("source-") else side
                 rows.append(side[..., self.terminals.index(signal.place), :])
             else:
                 rows.append(others[..., next(plain), :])
@@ -352,10 +281,15 @@ class Network:
 
 def checked_shunts(model: Model, shunts: Any) -> Shunts:
     shunts = {} if shunts is None else shunts
-    if not (isinstance(shunts, Mapping) and all(isinstance(one, Shunt) for one in shunts.values())):
+    if not (
+        isinstance(shunts, Mapping)
+        and all(isinstance(one, Shunt | Ladder) for one in shunts.values())
+    ):
         raise InputError("shunts are given by electrode, as in {'top': Shunt(resistance=35e3)}")
-    for name in shunts:
+    for name, circuit in shunts.items():
         check_electrode(model, name)
+        if isinstance(circuit, Ladder) and not circuit.rungs:
+            raise InputError(f"the ladder on {name!r} is empty; its methods return a new one")
     return dict(shunts)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple, TypeAlias
@@ -20,12 +21,12 @@ Port: TypeAlias = str | Sensor | Load
 """An electrode's name, a node and a direction, or a load on many nodes."""
 
 MAX_INPUTS, MAX_OUTPUTS = 100, 10_000
-ELECTRICAL = ("voltage", "charge", "current", "power")
+ELECTRICAL = ("voltage", "charge", "current", "power", "source-charge", "source-current")
 MOTIONS = ("displacement", "velocity", "acceleration")
 _UNITS = {
     **dict.fromkeys(("voltage", "potential", "source"), "V"),
-    "charge": "C",
-    "current": "A",
+    **dict.fromkeys(("charge", "source-charge"), "C"),
+    **dict.fromkeys(("current", "source-current"), "A"),
     "power": "W",
     "force": "N",
     "pressure": "Pa",
@@ -34,7 +35,7 @@ _UNITS = {
     "acceleration": "m/s^2",
     "volume": "m^3",
 }
-_DERIVATIVES = {"velocity": 1, "acceleration": 2, "current": 1}
+_DERIVATIVES = {"velocity": 1, "acceleration": 2, "current": 1, "source-current": 1}
 _ROTATIONS = {Component.RX, Component.RY, Component.RZ}
 _ROUNDING = 1e-5
 """What the rounding of an export can leave of a sum that should vanish."""
@@ -49,7 +50,7 @@ class Signal(NamedTuple):
 
     @classmethod
     def named(cls, name: str, units: Mapping[str, str]) -> Signal:
-        quantity, _, place = name.partition(" ")
+        quantity, place, *_ = *re.split("(?<!^absolute) ", name, maxsplit=1), ""
         return cls(quantity, place, units.get(name, ""))
 
     @property
@@ -268,6 +269,7 @@ class Output:
         At an electrode "voltage", "charge", "current" (into it) or "power". At a `Sensor` or a
         `Face` "displacement", "velocity" or "acceleration". Power is the mean over a cycle for an
         input of amplitude 1: into the electrode's shunt if it has one, else into the electrode.
+        "source-charge" and "source-current" are what the source of a `Ladder` gives.
     absolute : bool
         Add the motion of the base. Without it, a motion is relative to the supports.
     """

@@ -233,21 +233,22 @@ def _connected(network: Network, structure: StateSpace) -> tuple[Floats, Floats]
         network.terminals.index(name): shunt.realization() for name, shunt in network.shunts.items()
     }
     modal = len(A)
-    size = modal + sum(len(circuit.b) for circuit in circuits.values())
+    size = modal + sum(len(circuit.A) for circuit in circuits.values())
     direct, sources = (np.pad(one, ((0, 0), (size, 0))) for one in network.wiring())
     states = np.eye(size, direct.shape[1])
     a, b = (side.copy() for side in network.unshunted_laws)
     given, own, first = sources.copy(), {}, modal
     for place, circuit in circuits.items():
-        own[place], first = states[first : first + len(circuit.b)], first + len(circuit.b)
-        a[place], b[place] = -circuit.d, 1.0
-        given[place] = circuit.c @ own[place] - circuit.d * sources[place]
+        own[place], first = states[first : first + len(circuit.A)], first + len(circuit.A)
+        a[place], b[place] = -circuit.D[0, 0], 1.0
+        given[place] = circuit.C[0] @ own[place] + circuit.D[0, 1] * sources[place]
     inputs, others, volts, charges = network.solve_terminals(
         D, C @ states[:modal] + D @ direct, (a, b, given)
     )
     direct[len(direct) - len(inputs) :] = inputs
-    dynamics = [A @ states[:modal] + B @ direct] + [
-        circuit.A @ own[place] + np.outer(circuit.b, volts[place] - sources[place])
-        for place, circuit in circuits.items()
-    ]
-    return np.vstack(dynamics), network.pick(others, volts, charges)
+    dynamics, supplied = [A @ states[:modal] + B @ direct], charges.copy()
+    for place, circuit in circuits.items():
+        ends = np.array([volts[place], sources[place]])
+        dynamics.append(circuit.A @ own[place] + circuit.B @ ends)
+        supplied[place] = circuit.C[1] @ own[place] + circuit.D[1] @ ends
+    return np.vstack(dynamics), network.pick(others, volts, charges, supplied)

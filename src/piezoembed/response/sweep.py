@@ -18,6 +18,7 @@ from piezoembed.linalg.threads import serial_numpy
 from piezoembed.model import Model, Modes, to_eigenvalues
 from piezoembed.model.losses import Losses
 from piezoembed.progress import stage
+from piezoembed.response.circuits import Ladder
 from piezoembed.response.modal import damping_ratios
 from piezoembed.response.network import Inputs, Network, Outputs, Shunts
 from piezoembed.response.ports import Output, Ports, Signal, check_model, chosen_electrode, names_of
@@ -29,6 +30,13 @@ if TYPE_CHECKING:
     from piezoembed.charts.figure import Target
 
 MAX_POINTS, MAX_VALUES = 1_000_000, 50_000_000
+_PLAIN = {
+    "source": "voltage",
+    "potential": "voltage",
+    "source-charge": "charge",
+    "source-current": "current",
+}
+"""Quantities that share the axis of another."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +52,8 @@ class FrequencyResponse:
         By those names; empty strings unless the model is known to be in SI.
     warnings : tuple of RunWarning
         Reasons to doubt it, those of the model among them.
+    ladders : tuple of str
+        The electrodes that have a `Ladder`.
     """
 
     hz: Floats
@@ -52,56 +62,75 @@ class FrequencyResponse:
     outputs: tuple[str, ...]
     units: Mapping[str, str] = field(default_factory=dict)
     warnings: tuple[RunWarning, ...] = ()
+    ladders: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, ports: Ports | Network, hz: Floats, values: Numbers) -> FrequencyResponse:
         units = {one.name: one.unit for one in ports.inputs + ports.outputs}
-        return cls(hz, values, names_of(ports.inputs), names_of(ports.outputs), units)
+        circuits = ports.shunts if isinstance(ports, Network) else {}
+        ladders = tuple(name for name, one in circuits.items() if isinstance(one, Ladder))
+        return cls(hz, values, names_of(ports.inputs), names_of(ports.outputs), units, (), ladders)
 
     def admittance(self, electrode: str) -> Numbers:
         """Current over voltage at an electrode that is both an input and an output.
 
-        With a shunt on it, this is what the source sees, and the charge must be an output.
+        With a shunt or a ladder on it, this is what the source sees. The charge, or with a ladder
+        the "source-charge", must then be an output.
         """
-        charge, voltage = f"charge {electrode}", f"voltage {electrode}"
+        charge, voltage = self._charge(electrode), f"voltage {electrode}"
         drive = f"source {electrode}" if f"source {electrode}" in self.inputs else voltage
         if drive in self.inputs and charge in self.outputs:
             capacitance = self.values[:, self.outputs.index(charge), self.inputs.index(drive)]
         elif charge in self.inputs and voltage in self.outputs:
             capacitance = 1 / self.values[:, self.outputs.index(voltage), self.inputs.index(charge)]
         else:
-            raise InputError(f"electrode {electrode!r} must be both an input and an output")
+            hint = (
+                f", as Output('source-charge', {electrode!r})" if electrode in self.ladders else ""
+            )
+            raise InputError(f"electrode {electrode!r} must be both an input and an output{hint}")
         return np.asarray(2j * np.pi * self.hz * capacitance)
+
+    def _charge(self, electrode: str) -> str:
+        return f"{'source-charge' if electrode in self.ladders else 'charge'} {electrode}"
 
     def impedance(self, electrode: str) -> Numbers:
         """Voltage over current; infinite at 0 Hz."""
         return _reciprocal(self.admittance(electrode))
 
     def plot(self, *, ax: Target = None, label: str = "", log: bool | None = None) -> Axes:
-        """Draw magnitudes and phases, with admittances and powers in panels of their own.
+        """Draw magnitudes and phases, with an axis for each quantity, such as m/V or A/V.
 
         `label` goes before each curve's name. `log` is for the frequency axis, which by default
-        is logarithmic for a wide sweep.
+        is logarithmic for a wide sweep. If `ax` are too few, motions and the like share them.
         """
         from piezoembed.charts.curves import Trace, plot_panels
 
-        panels: dict[str, list[Trace]] = {"|Y|": [], "magnitude": [], "mean power": []}
+        panels: dict[str, list[Trace]] = {}
         for row, column in np.ndindex(self.values.shape[1:]):
             panel, title, values = self._curve(row, column)
-            panels[panel].append(Trace(f"{label}: {title}" if label else title, self.hz, values))
-        return plot_panels({name: one for name, one in panels.items() if one}, ax, log)
+            trace = Trace(f"{label}: {title}" if label else title, self.hz, values)
+            panels.setdefault(panel, []).append(trace)
+        order = sorted(panels, key=lambda name: (not name.startswith("|Y|"), "power" in name))
+        shared: dict[str, list[Trace]] = {}
+        for name in order:
+            own = name if name.startswith(("|Y|", "mean power")) else "magnitude"
+            shared.setdefault(own, []).extend(panels[name])
+        return plot_panels({name: panels[name] for name in order}, ax, log, shared)
 
     def _curve(self, row: int, column: int) -> tuple[str, str, Numbers]:
         """Its panel, its name and its values. An electrode's own response is an admittance."""
         output = Signal.named(self.outputs[row], self.units)
         drive, values = Signal.named(self.inputs[column], self.units), self.values[:, row, column]
-        conjugate = "voltage" if drive.quantity == "charge" else "charge"
-        if drive.is_electrical and output.name == f"{conjugate} {drive.place}":
+        own = f"voltage {drive.place}" if drive.quantity == "charge" else self._charge(drive.place)
+        if drive.is_electrical and output.name == own:
             title = f"admittance {drive.place} (S)" if drive.unit else f"admittance {drive.place}"
-            return "|Y|", title, self.admittance(drive.place)
-        if output.quantity == "power":
-            return "mean power", output.title_per(drive), values.real
-        return "magnitude", output.title_per(drive), values
+            return "|Y|, S" if drive.unit else "|Y|", title, self.admittance(drive.place)
+        quantity, per = (_PLAIN.get(one.quantity, one.quantity) for one in (output, drive))
+        quantity, unit = quantity.removeprefix("absolute "), output.unit_per(drive)
+        if quantity == "power":
+            quantity, per, values = "mean power", f"{per} squared", values.real
+        panel = f"{quantity}, {unit.replace('^2', '²').replace('^3', '³')}"
+        return panel if unit else f"{quantity} / {per}", output.title_per(drive), values
 
     def __repr__(self) -> str:
         return (
@@ -133,7 +162,7 @@ def frequency_response(
         another quantity, such as a velocity or a power.
     shunts : mapping, optional
         A `Shunt` by electrode. Such an electrode gives its voltage, and as an input is a voltage
-        source in series with its shunt.
+        source in series with its shunt. A `Ladder` in its place lies between source and electrode.
     damping : float, sequence or Losses, optional
         The damping ratio ζ = 1 / 2Q of all modes, or of each; the last holds for the rest. It
         takes the place of all the losses that the model keeps, which are the default.
@@ -183,7 +212,7 @@ def admittance(
     are those of `frequency_response`.
     """
     name = chosen_electrode(model, electrode)
-    read = Output("charge", name) if isinstance(shunts, Mapping) and name in shunts else name
+    read = admittance_output(name, shunts if isinstance(shunts, Mapping) else {})
     return frequency_response(
         model,
         hz,
@@ -195,6 +224,13 @@ def admittance(
         exact=exact,
         backend=backend,
     ).admittance(name)
+
+
+def admittance_output(name: str, shunts: Shunts) -> str | Output:
+    """What must be read to know the admittance that the source of an electrode sees."""
+    if name not in shunts:
+        return name
+    return Output("source-charge" if isinstance(shunts[name], Ladder) else "charge", name)
 
 
 def impedance(

@@ -16,10 +16,11 @@ from piezoembed.errors import InputError, suggest
 from piezoembed.model import Model, Modes, to_hz
 from piezoembed.model.losses import Losses, same_frequency
 from piezoembed.progress import stage
+from piezoembed.response.circuits import Shunt
 from piezoembed.response.kept import modes_of
 from piezoembed.response.loads import Load
 from piezoembed.response.lossy import LossySum
-from piezoembed.response.network import Network, Shunt, Shunts, checked_shunts
+from piezoembed.response.network import Network, Shunts, checked_shunts
 from piezoembed.response.ports import Output, Port, chosen_electrode, names_of
 from piezoembed.response.sweep import MAX_VALUES, checked_sweep, real_values
 from piezoembed.solve import Backend
@@ -119,12 +120,22 @@ def sweep_load(
     name = chosen_electrode(model, electrode)
     shunts = {name: Shunt(1.0), **checked_shunts(model, shunts)}
     with collecting() as warnings:
+        swept_shunt(shunts, name)
         network = Network.of(model, [drive], [Output("power", name), name], shunts, damping)
         sweep = checked_sweep(hz, network)
         ohms = checked_resistances(resistances, len(sweep))
         reduced = network.reduce(float(sweep.max()), modes, backend)
         swept = swept_resistor(network, reduced, sweep, name, ohms)
     return replace(swept, warnings=tuple(warnings))
+
+
+def swept_shunt(shunts: Shunts, name: str) -> Shunt:
+    if not isinstance(shunt := shunts[name], Shunt):
+        raise InputError(
+            f"a load sweep varies the resistor of a shunt, but {name!r} has a ladder; for a load "
+            "beside a cable, give a shunt of R and C in parallel"
+        )
+    return shunt
 
 
 def checked_resistances(resistances: ArrayLike, frequencies: int) -> Floats:
@@ -152,7 +163,9 @@ def swept_resistor(
     with stage("load sweep"):
         unloaded, values = network.unloaded(reduced, hz), []
         for value in ohms.tolist():
-            loaded = network.with_shunt(name, replace(network.shunts[name], resistance=value))
+            loaded = network.with_shunt(
+                name, replace(swept_shunt(network.shunts, name), resistance=value)
+            )
             values.append(loaded.respond(hz, unloaded, reduced.dielectric)[:, rows, 0])
     power, voltage = np.array(values).transpose(2, 0, 1)
     unit = network.outputs[rows[0]].unit_per(network.inputs[0])

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from piezoembed.cli.output import add_strict, held_warnings, print_facts, print_json, print_warning
-from piezoembed.cli.sources import add_backend, add_nominal, add_source, load_updated
+from piezoembed.cli.sources import add_backend, add_circuits, add_nominal, add_source, load_updated
 
 _PORT = (
     "an electrode, NODE:DIRECTION such as 12:z, X,Y,Z:DIRECTION, a face such as x=100:z or "
@@ -27,13 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="PORT",
         help="an output, named likewise, or QUANTITY@PORT such as velocity@12:z or power@top",
     )
-    add(
-        "--shunt",
-        action="append",
-        default=[],
-        metavar="CIRCUIT",
-        help="such as top:R=35k or top:R=1e4,L=2.5,parallel; may be repeated",
-    )
+    add_circuits(parser)
     add(
         "--sweep-load",
         nargs=3,
@@ -115,7 +109,7 @@ def _ratios(text: str) -> list[float]:
 
 
 def _readable(facts: dict[str, Any]) -> dict[str, str]:
-    from piezoembed.response import Shunt
+    from piezoembed.response import Ladder, Shunt
 
     low, high = facts["band_hz"]
     lines = {
@@ -129,7 +123,11 @@ def _readable(facts: dict[str, Any]) -> dict[str, str]:
         lines["method"] = f"{facts['modes']} modes, a static correction and {vectors}"
     lines["losses"] = facts["losses"]
     for name, parts in facts["shunts"].items():
-        lines[f"shunt on {name}"] = str(Shunt(**parts))
+        if rungs := [dict(one) for one in parts.get("ladder", ())]:
+            ladder = Ladder(tuple((one.pop("place"), Shunt(**one)) for one in rungs))
+            lines[f"ladder on {name}"] = str(ladder)
+        else:
+            lines[f"shunt on {name}"] = str(Shunt(**parts))
     if tuned := facts.get("tuning"):
         before = f"from {tuned['unshunted_peak']:.4g} " if tuned["unshunted_peak"] else ""
         lines["tuned"] = (

@@ -158,8 +158,6 @@ def driven_electrodes(model: Model) -> list[str]:
 def spice_files(model: Model, modes: Modes, backend: Backend) -> Files:
     """The modes that lie above `modes` become a few more branches, which hold up to there."""
     check_own_modes(model, modes)
-    if modes.residuals is None:
-        raise InputError("only a stable model with a positive mass has an equivalent circuit")
     losses = _losses_up_to(model.losses or Losses(), float(modes.hz.max()))
     top = float(to_hz(_HEADROOM * modes.eigenvalues.max()))
     ports = {name: Ports.of(model, name, name) for name in driven_electrodes(model)}
