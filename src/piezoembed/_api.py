@@ -28,6 +28,7 @@ from piezoembed.fit.causes import Ranking, rank_causes
 from piezoembed.fit.parameter import Parameter
 from piezoembed.fit.result import Fit
 from piezoembed.fit.shared import fit_reduced, reduce_design
+from piezoembed.fit.trim import Trim, trim
 from piezoembed.io.exports import export, save_state_space
 from piezoembed.io.exports.spice import save_spice
 from piezoembed.io.exports.superelements import save_superelement
@@ -38,6 +39,7 @@ from piezoembed.io.meshes import read_mesh
 from piezoembed.io.saved import save
 from piezoembed.job import Job
 from piezoembed.job.load import load
+from piezoembed.job.modify import modify
 from piezoembed.job.run import Run, update
 from piezoembed.measure import (
     MeasuredCapacitance,
@@ -73,6 +75,7 @@ from piezoembed.response import (
 )
 from piezoembed.response.fields import fields
 from piezoembed.response.interface import Interface
+from piezoembed.response.kept import modes_of
 from piezoembed.response.superelement import Superelement, superelement
 from piezoembed.runner import run_job
 from piezoembed.solve import Slepc, solve_modes
@@ -143,6 +146,7 @@ __all__ = [
     "Superelement",
     "Support",
     "Tie",
+    "Trim",
     "Tuning",
     "Verification",
     "admittance",
@@ -164,6 +168,8 @@ __all__ = [
     "impedance",
     "load",
     "load_matrices",
+    "modes_of",
+    "modify",
     "pair_modes",
     "paper_residuals",
     "pick_resonances",
@@ -188,6 +194,7 @@ __all__ = [
     "state_space",
     "superelement",
     "sweep_load",
+    "trim",
     "update",
     "verify",
 ]

@@ -43,13 +43,13 @@ class Attachments:
         self.links: list[Link] = []
         self._masses: list[Lumped] = []
         self._springs: list[Lumped] = []
-        for subject, coupling in _titled("coupling", couplings, Coupling):
+        for subject, coupling in titled("coupling", couplings, Coupling):
             with about(subject):
                 self.links.append(find_link(table, coupling))
-        for subject, mass in _titled("mass", masses, PointMass, Lumped):
+        for subject, mass in titled("mass", masses, PointMass, Lumped):
             with about(subject):
                 self._masses += self._elements(mass)
-        for subject, spring in _titled("spring", springs, Spring, ElasticSupport, Lumped):
+        for subject, spring in titled("spring", springs, Spring, ElasticSupport, Lumped):
             with about(subject):
                 self._springs += self._elements(spring)
         self.mass, self.stiffness = self._sum(self._masses), self._sum(self._springs)
@@ -96,11 +96,11 @@ class Attachments:
         return iter([part])
 
     def _mass(self, mass: PointMass) -> Iterator[Lumped]:
-        table, kg = self._table, float(_amount(mass.kg, "kg", ()))
+        table, kg = self._table, float(amount_of(mass.kg, "kg", ()))
         nodes = table.attach(mass.nodes)
         matrix = np.diag([kg] * 3 + [0.0] * 3)
         if mass.inertia is not None:
-            matrix[3:, 3:] = _inertia(mass.inertia)
+            matrix[3:, 3:] = inertia_of(mass.inertia)
         on_point = len(nodes) == 1 and table.turning[nodes[0]]
         if mass.at is not None or mass.coupling or (mass.inertia is not None and not on_point):
             own = Coupling(mass.nodes, kind=mass.coupling or "rigid", at=mass.at)
@@ -109,7 +109,7 @@ class Attachments:
         return _spread(table, nodes, matrix)
 
 
-def _titled(what: str, parts: Sequence[Any], *kinds: type) -> Iterator[tuple[str, Any]]:
+def titled(what: str, parts: Sequence[Any], *kinds: type) -> Iterator[tuple[str, Any]]:
     for number, part in enumerate(parts, 1):
         if not isinstance(part, kinds):
             raise InputError(
@@ -119,13 +119,13 @@ def _titled(what: str, parts: Sequence[Any], *kinds: type) -> Iterator[tuple[str
         yield f"{what} {name!r}" if name else f"{what} {number}", part
 
 
-def _amount(value: Any, name: str, *shapes: tuple[int, ...]) -> Floats:
+def amount_of(value: Any, name: str, *shapes: tuple[int, ...]) -> Floats:
     if ((amount := numbers(value, name, *shapes)) < 0).any():
         raise InputError(f"{name} cannot be negative, but is {amount.min():g}")
     return amount
 
 
-def _inertia(value: Any) -> Floats:
+def inertia_of(value: Any) -> Floats:
     given = numbers(value, "inertia", (), (3,), (3, 3))
     tensor = given if given.ndim == 2 else given * np.eye(3)
     rounding = 1e-6 * np.abs(tensor).max()
@@ -147,7 +147,7 @@ def _spring(table: NodeTable, spring: Spring) -> Iterator[Lumped]:
     rotational = 0.0 if spring.rotational is None else spring.rotational
     matrices = np.zeros((len(ends), 6, 6))
     for first, name, value in ((0, "stiffness", spring.stiffness), (3, "rotational", rotational)):
-        if (amount := _amount(value, name, (), (3,), (2,))).any():
+        if (amount := amount_of(value, name, (), (3,), (2,))).any():
             block = _directed(table, ends, amount, spring.direction)
             matrices[:, first : first + 3, first : first + 3] = block
     if matrices[:, 3:].any() and not table.turning[ends].all():
@@ -195,8 +195,8 @@ def _paired(table: NodeTable, nodes: Ints, others: Ints) -> Ints:
 
 
 def _bed(table: NodeTable, support: ElasticSupport) -> Iterator[Lumped]:
-    normal = _amount(support.normal, "normal", ())
-    tangential = _amount(support.tangential, "tangential", ())
+    normal = amount_of(support.normal, "normal", ())
+    tangential = amount_of(support.tangential, "tangential", ())
     if not (found := list(patches(table, table.attach(support.nodes)))):
         raise InputError("its nodes make up no outer face of a cell; for a point, use a spring")
     for nodes, values, areas, normals in found:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -45,21 +46,28 @@ class History:
     correction: float = 0.0
 
 
-def with_history(model: Model, family: Family, fit: Fit) -> Model:
-    """The fitted model, knowing its fit. Exports and a design's function cannot be kept."""
+def with_history(model: Model, family: Family, fit: Fit | Mapping[str, Any]) -> Model:
+    """The fitted model, knowing its fit or its `errors_of`.
+
+    Exports and a design's function cannot be kept.
+    """
     if not isinstance(family, Assembled) or family.design.cells is None:
         return model
+    errors = errors_of(fit) if isinstance(fit, Fit) else dict(fit)
+    errors["covariance"] = np.array(errors["covariance"])
+    return model.with_origin(history=History(family.design, None, family.parameters, **errors))
+
+
+def errors_of(fit: Fit) -> dict[str, Any]:
+    """The fields of a `History` that a fit gives, as JSON values."""
     frequencies = [one for one in fit.residuals if one.kind == "hz"]
     squares = [np.log(one.measured / one.before) ** 2 for one in frequencies]
-    history = History(
-        family.design,
-        parameters=tuple(family.parameters),
-        covariance=fit.covariance,
-        measured=[(one.after, one.uncertainty) for one in frequencies],
-        predicted=[(one.hz, one.standard_error_hz / one.hz) for one in fit.predictions],
-        correction=float(np.sqrt(np.mean(squares or [0.0]))),
-    )
-    return model.with_origin(history=history)
+    return {
+        "covariance": fit.covariance.tolist(),
+        "measured": [[one.after, one.uncertainty] for one in frequencies],
+        "predicted": [[one.hz, one.standard_error_hz / one.hz] for one in fit.predictions],
+        "correction": float(np.sqrt(np.mean(squares or [0.0]))),
+    }
 
 
 def history_of(model: Model, purpose: str) -> History:
@@ -72,13 +80,6 @@ def history_of(model: Model, purpose: str) -> History:
 def fitted_logarithms(model: Model, history: History) -> Floats:
     """ln(factor) of each of the history's parameters."""
     return np.log([one.factor for one in model.fitted] if history.parameters else [])
-
-
-def design_at(nominal: Design, parameters: Sequence[Parameter], logarithms: Floats) -> Design:
-    if not parameters:
-        return nominal
-    family = Assembled(nominal, parameters)
-    return family.design_at(family.priors.weights(logarithms))
 
 
 def model_at(nominal: Design, parameters: Sequence[Parameter], logarithms: Floats) -> Model:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from copy import deepcopy
 from pathlib import Path
 from typing import Any, Self
@@ -24,11 +24,12 @@ from piezoembed.job.values import Context, Many
 
 MAX_DEPTH = 30
 _ON_A_MESH = ("support", "electrode", "tie", "coupling", "mass", "spring", "elastic_support")
+_MODIFYING = ("support", "coupling", "mass", "spring", "elastic_support")
 _PARTS = {
     "mesh": ("material", "region", *_ON_A_MESH),
     "deck": _ON_A_MESH,
     "matrices": ("support", "electrode"),
-    "model": ("electrode",),
+    "model": ("electrode", *_MODIFYING),
 }
 """Each source of a model, and the tables that can describe it further."""
 
@@ -59,11 +60,15 @@ class Job(JobTable):
     model: tables.ModelFile | None = key("a saved model")
     material: dict[str, tables.MaterialTable] = key("the job's own materials, by name", dict)
     region: Many[tables.RegionTable] = key("cells and their material", ())
-    support: Many[tables.SupportTable] = key("nodes that are held", ())
+    support: Many[tables.SupportTable] = key(
+        "nodes that are held; with [model], in place of its own", ()
+    )
     electrode: Many[tables.ElectrodeTable] = key("nodes that share one potential", ())
     tie: Many[tables.TieTable] = key("bonds between meshes that do not match", ())
     coupling: Many[tables.CouplingTable] = key("reference points that move with nodes", ())
-    mass: Many[tables.PointMassTable] = key("point masses", ())
+    mass: Many[tables.PointMassTable] = key(
+        "point masses, as tested; with [model], added since", ()
+    )
     spring: Many[tables.SpringTable] = key("springs to ground, or between nodes", ())
     elastic_support: Many[tables.ElasticSupportTable] = key("beds of springs under faces", ())
     target: Many[TargetTable] = key("modes and their measured frequencies", ())
@@ -118,6 +123,21 @@ class Job(JobTable):
     def has_measurements(self) -> bool:
         files = self.measurements
         return bool(self.target or self.capacitance or files.targets or files.shapes or files.curve)
+
+    @property
+    def modifies(self) -> bool:
+        """Whether it adds masses or springs to a saved model, or gives it other supports."""
+        added = any(getattr(self, name) for name in _MODIFYING)
+        return self.model is not None and (added or bool(self.given("support")))
+
+    def check_output(self, folder: Path) -> None:
+        """A job that modified its own result would add its masses again with every run."""
+        with suppress(OSError):  # a file is missing
+            if self.model and self.modifies and self.model.file.samefile(folder / "model.h5"):
+                raise self.error(
+                    f"the modified model would replace {self.model.file}, which it is made from; "
+                    "choose another folder for the results"
+                )
 
     def files(self) -> Iterator[tuple[str, str, Path]]:
         """The job file and those that its tables name: each one's role, given name and path."""

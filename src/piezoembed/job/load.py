@@ -14,6 +14,7 @@ import numpy as np
 from piezoembed.doubts import collecting
 from piezoembed.errors import InputError
 from piezoembed.fit.family import family_of
+from piezoembed.fit.history import with_history
 from piezoembed.io import cases
 from piezoembed.io.abaqus import load_deck
 from piezoembed.io.archive import damaged
@@ -39,9 +40,10 @@ def load(
 ) -> Model:
     """The model of a job or a job file, a deck or an ANSYS archive, or a saved model.
 
-    A job's targets are not applied: `run_job` does that. With `case`, `source` is the folder
-    that `run_cases` wrote, and the model is that case's. With ``assemble_with="calculix"``,
-    `source` is a deck, which CalculiX assembles: it may have shells, beams and a preload.
+    A job's targets are not applied: `run_job` does that. Its masses, springs and supports modify
+    its ``[model]``. With `case`, `source` is the folder that `run_cases` wrote, and the model is
+    that case's. With ``assemble_with="calculix"``, `source` is a deck, which CalculiX assembles:
+    it may have shells, beams and a preload.
     `dialect` says whether an .inp deck is for "abaqus" or "calculix", whose elements and masses
     differ; by default its keywords tell.
     """
@@ -105,8 +107,9 @@ def _fitted(base: CaseBase, record: Mapping[str, Any]) -> Model:
         job = Job(home / "job.toml", **base.job[1])
         family, options = family_of(source_of(job), parameters_of(job)), options_of(job)
         model = family.model(family.priors.weights(np.log([one.factor for one in factors])))
-        model = model.with_fitted(factors)
-        needs = replace(Needs.of(measured, options.frequency_limit), drawn_hz=())
+        alone = {"covariance": np.diag([(x.standard_error / x.factor) ** 2 for x in factors])}
+        model = with_history(model.with_fitted(factors), family, record.get("errors", alone))
+        needs = Needs.of(measured, options.frequency_limit)
         result = update_basis(solve_basis(model, search_of(job), needs)[0], measured, options)
         found = result.certificate().to_dict()["targets"]
     for own, fitted in zip(found, record["certificate"]["targets"], strict=True):

@@ -23,9 +23,11 @@ from piezoembed.io.matrices import NodeElectrode, NodeSupport, load_matrices
 from piezoembed.io.meshes import read_mesh
 from piezoembed.io.text import read_text
 from piezoembed.job import Job, tables
+from piezoembed.job.modify import modify
 from piezoembed.job.section import JobTable
 from piezoembed.job.values import LabelSelection
 from piezoembed.model import Model
+from piezoembed.solve import Backend
 
 _PARTS = ("support", "electrode", "tie", "coupling", "mass", "spring", "elastic_support")
 
@@ -43,12 +45,31 @@ def _from_source(job: Job) -> Model:
         return _from_deck(job, job.deck)
     if job.matrices:
         return _from_matrices(job, job.matrices)
+    return modified(saved_model(job), job)
+
+
+def saved_model(job: Job) -> Model:
+    """That under ``[model]``, with the job's states of the electrodes."""
     assert job.model
     model: Model = recognise(job.model.file, Kind.MODEL).read(job.model.file)
     for number, electrode in enumerate(job.electrode, 1):
         with job.blamed(f"[[electrode]] {number}"):
             model = model.with_electrodes({electrode.name: electrode.state or "grounded"})
     return model
+
+
+def modified(model: Model, job: Job, backend: Backend | None = None) -> Model:
+    """The saved model of a job, with that job's masses, springs and supports."""
+    parts = _parts(job)
+    with job.blamed():
+        return modify(
+            model,
+            masses=parts["masses"],
+            springs=parts["springs"],
+            couplings=parts["couplings"],
+            supports=parts["supports"] if job.given("support") else None,
+            backend=backend or job.solve.backend,
+        )
 
 
 def build_design(job: Job) -> Design | None:

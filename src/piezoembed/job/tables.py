@@ -95,7 +95,7 @@ class MatrixFiles(JobTable):
 
 
 class ModelFile(JobTable):
-    """A saved model, to be updated again."""
+    """A saved model, to be modified or updated again."""
 
     file: File = required("the path of a model.h5")
 
