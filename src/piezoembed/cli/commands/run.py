@@ -22,6 +22,10 @@ def run(arguments: argparse.Namespace) -> int:
     from piezoembed.job import Job
 
     job = Job.read(arguments.job)  # first, so that a slip does not wait for the other imports
+    if job.modifies and not job.has_measurements:
+        from piezoembed.cli.what_if import run_what_if
+
+        return run_what_if(job, arguments)
     from piezoembed.runner import MATERIALS, run_job
 
     solver = {"backend": arguments.backend, "driver": arguments.driver}
