@@ -1,8 +1,13 @@
-"""The independent check: solve both models afresh, and compare."""
+"""The independent check: solve both models afresh, and compare.
+
+The lowest modes take one factorization, of the original. The update and the electrodes border it.
+What that cannot prove, such as the modes of a faulty update, is solved for on a factor of its own.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,18 +18,29 @@ from piezoembed.arrays import Bools, Floats, Ints, Numbers
 from piezoembed.charts.tables import verification_html
 from piezoembed.doubts import collecting
 from piezoembed.errors import InputError, SolveError
-from piezoembed.linalg.dense import column_dots
 from piezoembed.linalg.realform import complex_shapes
+from piezoembed.linalg.threads import serial_numpy
 from piezoembed.model import Model, Modes, Step, to_eigenvalues, to_hz
-from piezoembed.response.ports import Ports
-from piezoembed.response.reduction import superpose
+from piezoembed.progress import stage
+from piezoembed.response.kept import kept_of
 from piezoembed.solve import MAX_MODES, Backend, ModalSolver, Request
-from piezoembed.solve.rounding import EPS
+from piezoembed.solve.border import Border
+from piezoembed.solve.structure import has_definite_mass
+from piezoembed.updating.basis import guessed_hz
 from piezoembed.updating.certificate import as_updated, comparable_steps
+from piezoembed.updating.electrode_checks import (
+    ElectrodeCheck,
+    ElectrodeResponse,
+    check_couplings,
+    column_rounding,
+)
+from piezoembed.updating.kept_check import KeptCheck
 
 _WIDENINGS = 7
 _LOW_MODES = 100
 """Modes up to this place are checked from the bottom of the spectrum, others from nearby."""
+_FINER = 0.003
+"""The share of the tolerance that the check's own errors may take."""
 
 
 @dataclass(frozen=True)
@@ -98,7 +114,8 @@ def verify(
 ) -> Verification:
     """Solve the updated model and the one it came from, and compare their modes.
 
-    The solves use the plain Woodbury formula, and nothing that `embed` knew of the modes.
+    The solves use the plain Woodbury formula, and nothing that `embed` knew of the modes. The modes
+    and the response that the model keeps from its run are compared with them too.
 
     Parameters
     ----------
@@ -112,22 +129,18 @@ def verify(
     model, update = as_updated(model)
     steps = comparable_steps(update.steps)
     original = model.before_steps(len(steps))
-    check = _Check(original, model, steps, tolerance, backend)
     highest = max(int(step.indices.max()) for step in steps)
     count = sum(len(step.targets) for step in steps) + neighbours
     lowest = max(count, highest + 1 + neighbours) if highest < _LOW_MODES else count
-    check.compare_untouched(lowest, (neighbours + 1) // 2)
-    for value in np.concatenate([(*step.eigenvalues, *step.targets) for step in steps]):
-        check.cover(value, count)
-    for listed in steps[-1].antiresonances:
-        for one in listed:
-            if one.target_hz:
-                check.antiresonance(one.electrode, one.target_hz)
-    electrodes = (
-        *check_capacitances(model, tolerance, backend),
-        *check_couplings(original, model, check.kept, tolerance),
-    )
+    with collecting(pass_on=False):
+        check = _Check(original, model, steps, tolerance, backend)
+        check.compare_lowest(lowest, (neighbours + 1) // 2)
+        for value in np.concatenate([(*step.eigenvalues, *step.targets) for step in steps]):
+            check.cover(value, count)
+        check.compare_antiresonances()
+    electrodes = (*check.electrodes, *check_couplings(original, model, check.kept, tolerance))
     failures = [*check.failures, *(one.failure for one in electrodes if not one.passed)]
+    failures += check.stored.failures
     return Verification(
         tuple(check.comparisons),
         tuple(dict.fromkeys(failures)),
@@ -156,16 +169,32 @@ class _Check:
         self.failures: list[str] = []
         self.kept: list[Modes] = []
         """The untouched elastic modes that were compared."""
+        self.electrodes: list[ElectrodeCheck] = []
         self.complete = True
+        self._antiresonances: dict[tuple[str, float], Modes | None] = {
+            (one.electrode, one.target_hz): None
+            for listed in steps[-1].antiresonances
+            for one in listed
+            if one.target_hz
+        }
+        """The floating model's mode at each, once it is known."""
+        self.stored = KeptCheck(updated)
 
-    def compare_untouched(self, count: int, fewest: int) -> None:
-        """The window at the bottom, widened if repeated or rigid modes crowd out the others."""
+    def compare_lowest(self, count: int, fewest: int) -> None:
+        """The window at the bottom, widened if repeated or rigid modes crowd out the others.
+
+        The electrodes are checked on its factor.
+        """
         for widening in range(_WIDENINGS):
-            self.window(Request(min(count * 2**widening, MAX_MODES)))
-            has_no_more = self._windows[-1][1] == np.inf
-            if len(self.kept) >= fewest or has_no_more:
-                return
-        if not self.kept:
+            request = Request(min(count * 2**widening, MAX_MODES))
+            with ExitStack() as factors:
+                before, after, border = self._solve_lowest(request.count, factors)
+                self._compare_window(request, before[: request.count], after)
+                has_no_more = self._windows[-1][1] == np.inf
+                if len(self.kept) >= fewest or has_no_more or widening == _WIDENINGS - 1:
+                    self._drive_electrodes(border, after, factors)
+                    break
+        if not (self.kept or has_no_more):
             self.failures.append("no untouched mode could be compared; ask for more neighbours")
 
     def cover(self, value: complex, count: int) -> None:
@@ -174,11 +203,20 @@ class _Check:
         for widening in range(_WIDENINGS):
             if self._covered(np.array([value]))[0]:
                 return
-            self.window(Request(min(count * 2**widening, MAX_MODES), near_hz))
+            request = Request(min(count * 2**widening, MAX_MODES), near_hz)
+            before, after = (self._solve(one, request) for one in (self._original, self._updated))
+            self._compare_window(request, before, after)
         raise SolveError(f"could not reach the modes around {to_hz(value):.6g} Hz to verify them")
 
-    def window(self, request: Request) -> None:
-        before, after = self._solve(self._original, request), self._solve(self._updated, request)
+    def compare_antiresonances(self) -> None:
+        for (electrode, hz), mode in self._antiresonances.items():
+            if mode is None:
+                floating = self._updated.with_electrodes({electrode: "floating"})
+                mode = self._solve(floating, Request(1, hz))
+            rounding = column_rounding(self._updated, electrode)
+            self._compare("antiresonance", mode, float(to_eigenvalues(hz)), None, rounding)
+
+    def _compare_window(self, request: Request, before: Modes, after: Modes) -> None:
         expected, sources = self._expected(before.eigenvalues)
         reach = _common_reach(request, expected, before, after, self._available)
         found = np.flatnonzero(request.distances(after.eigenvalues) < reach)
@@ -198,27 +236,103 @@ class _Check:
                 self.kept.append(before[sources[match]])
             self._compare(kind, after[place], expected[match], self._span(before, expected[match]))
         self._windows.append((request, reach))
-
-    def antiresonance(self, electrode: str, hz: float) -> None:
-        floating = self._updated.with_electrodes({electrode: "floating"})
-        mode = self._solve(floating, Request(1, hz))
-        rounding = column_rounding(self._updated, electrode)
-        self._compare("antiresonance", mode, (2 * np.pi * hz) ** 2, None, rounding)
+        self.stored.compare_modes(after, self._tolerance)
 
     @property
     def _available(self) -> int:
         return int(self._updated.massive.sum())
 
     def _solve(self, model: Model, request: Request) -> Modes:
-        count = min(request.count, self._available)
-        with (
-            collecting(pass_on=False),
-            ModalSolver(model, self._backend, with_residuals=False) as solver,
-        ):
-            solver.find(count, near_hz=request.near_hz)
-            modes = solver.confirm()
+        with ModalSolver(model, self._backend, with_residuals=False) as solver:
+            return self._counted(solver, request)
+
+    def _counted(
+        self, solver: ModalSolver, request: Request, below_hz: float | None = None
+    ) -> Modes:
+        solver.find(min(request.count, self._available), near_hz=request.near_hz, below_hz=below_hz)
+        modes = solver.confirm()
         self.backend, self.complete = modes.backend, self.complete and bool(modes.complete)
         return modes
+
+    def _solve_lowest(self, count: int, factors: ExitStack) -> tuple[Modes, Modes, Border | None]:
+        """The modes of both models, and the updated one on a factor that lives in `factors`."""
+        known_hz = self._known_hz()
+        if self.stored.modes and self.stored.modes.indices[-1] < _LOW_MODES:
+            count = max(count, int(self.stored.modes.indices[-1]) + 1)
+
+        def search(model: Model) -> tuple[ModalSolver, Modes]:
+            solver = ModalSolver(
+                model, self._backend, lowest=count, estimate=True, with_residuals=False
+            )
+            factors.enter_context(solver)
+            return solver, self._counted(solver, Request(count), guessed_hz(known_hz, count))
+
+        solver, before = search(self._original)
+        is_definite = solver.definite_mass and has_definite_mass(self._updated)
+        if is_definite and before.complete and Border.suits(solver.operator, self._updated):
+            with stage("updated modes"), serial_numpy():
+                border = Border(solver.operator, self._updated, before)
+                rigid = int(before.rigid.sum())
+                after = border.modes_below(solver.found, rigid, _FINER * self._tolerance)
+            has_all = len(before) < count or len(before) == self._available
+            if after is not None and (len(after) == len(before) or not has_all):
+                return before, after, border
+            del border, after
+        factors.close()
+        solver, after = search(self._updated)
+        if not solver.definite_mass or solver.operator.shift is None:
+            return before, after, None
+        return before, after, Border(solver.operator, self._updated, after)
+
+    def _known_hz(self) -> dict[int, float]:
+        """Of the original, by number. They only place the shift, which changes no result."""
+        first = self._steps[0]
+        numbers, hz = first.indices, to_hz(first.eigenvalues)
+        if stored := kept_of(self._updated):
+            numbers, hz = stored.before.indices, stored.before.hz
+        return {
+            int(number) + 1: float(one)
+            for number, one in zip(numbers, hz, strict=True)
+            if number >= 0
+        }
+
+    def _drive_electrodes(self, border: Border | None, modes: Modes, factors: ExitStack) -> None:
+        """Find the antiresonances among these modes, and check the capacitances."""
+        model, recorded = self._updated, self._steps[-1].capacitances
+        farads = {
+            (name, float(to_eigenvalues(one.hz or 0.0))): one.target
+            for name, one in recorded.items()
+            if one.target
+        }
+        if border is None:
+            if farads:
+                self.failures.append("the updated model is not definite, so it has no capacitance")
+            return
+        highest = float(modes.eigenvalues.max())
+        zeros = {key: (key[0], float(to_eigenvalues(key[1]))) for key in self._antiresonances}
+        zeros = {key: point for key, point in zeros.items() if point[1] < highest}
+        total, probed = self.stored.response, []
+        if total is not None:
+            probed = [(name, self.stored.probe(highest)) for name in total.electrodes]
+        if not (points := list(dict.fromkeys([*zeros.values(), *farads, *probed]))):
+            return
+        read = [one.place for one in total.ports.outputs] if total else []
+        names = list(dict.fromkeys([*read, *(name for name, _ in points)]))
+        response = ElectrodeResponse(model, modes, names, _FINER * self._tolerance)
+        response.solve(border, [point for point in points if point[1] < highest])
+        factors.close()
+        for point in (*farads, *probed):
+            if point not in response:
+                response.solve_near(point, self._backend)
+        for key, point in zeros.items():
+            self._antiresonances[key] = response.antiresonance(point)
+        for point, target in farads.items():
+            error = abs(response.own(point) / target - 1)
+            passed = error <= self._tolerance + column_rounding(model, point[0])
+            self.electrodes.append(ElectrodeCheck("capacitance", point[0], error, passed))
+        if probed:
+            exact = np.column_stack([response[point][: len(read)] for point in probed])
+            self.stored.compare_response(probed[0][1], exact)
 
     def _covered(self, values: Numbers) -> Bools:
         inside = [request.distances(values) < reach for request, reach in self._windows]
@@ -307,78 +421,3 @@ def _outside(model: Model, shape: Numbers, span: Numbers) -> float:
     span = span / np.linalg.norm(span, axis=0)
     rest = shape - span @ np.linalg.lstsq(span, shape, rcond=1e-8)[0]
     return float(np.linalg.norm(rest) / np.linalg.norm(shape))
-
-
-_MOST_ROUNDING = 1e-7
-
-
-@dataclass(frozen=True)
-class ElectrodeCheck:
-    """`kind` is "capacitance", with its relative `error`, or "coupling".
-
-    For "coupling", `error` is the largest change in an untouched mode's charge on the electrode,
-    relative to the largest charge of a mode with as much energy.
-    """
-
-    kind: str
-    electrode: str
-    error: float
-    passed: bool
-
-    @property
-    def failure(self) -> str:
-        what = "the capacitance" if self.kind == "capacitance" else "an untouched mode's coupling"
-        return f"{what} on electrode {self.electrode!r} is off by {self.error:.1e}"
-
-
-def column_rounding(model: Model, name: str) -> float:
-    """How far the last digits of an electrode's column move its capacitance and antiresonances.
-
-    A thin bender's charge is the difference of terms 1e7 times as large, which makes this 1e-9.
-    """
-    assert model.update is not None
-    step, shapes = model.update.steps[-1], model.update.shapes
-    column = model.electrode_column(name)[0]
-    energies = np.abs(step.targets * np.diag(step.gamma))
-    blur = np.abs(column @ shapes) * (np.abs(column) @ np.abs(shapes)) / energies
-    capacitance = step.capacitances[name].after
-    return float(min(20 * EPS * blur.sum() / capacitance, _MOST_ROUNDING))
-
-
-def check_capacitances(model: Model, tolerance: float, backend: Backend) -> list[ElectrodeCheck]:
-    """Those that the last update was to meet, from fresh solves."""
-    assert model.update is not None
-    recorded = model.update.steps[-1].capacitances
-    if not (asked := {name: (x.target, x.hz or 0.0) for name, x in recorded.items() if x.target}):
-        return []
-    ports = Ports.unchecked(model, list(asked), list(asked))
-    with collecting(pass_on=False), ModalSolver(model, backend) as solver:
-        lowest = solver.find(len(solver.find_bottom().verdict.values))
-        highest_hz = max(lowest.hz.max() / 2, *(hz for _, hz in asked.values()))
-        response = superpose(solver, lowest, ports, (0.0, 0.0), exact_hz=highest_hz)
-    checks = []
-    for name, (farads, hz) in asked.items():
-        error = abs(response.farads(name, float(to_eigenvalues(hz))) / farads - 1)
-        passed = error <= tolerance + column_rounding(model, name)
-        checks.append(ElectrodeCheck("capacitance", name, error, passed))
-    return checks
-
-
-def check_couplings(
-    original: Model, updated: Model, kept: Sequence[Modes], tolerance: float
-) -> Iterator[ElectrodeCheck]:
-    """On each electrode whose column has changed. Like shapes, they are held to √tolerance."""
-    assert updated.update is not None
-    moved, values = updated.update.shapes, updated.update.steps[-1].eigenvalues
-    energies = np.abs(values * column_dots(moved, original.mass @ moved))
-    for name in updated.states:
-        before, after = (model.electrode_column(name)[0] for model in (original, updated))
-        if kept and (after != before).any():
-            charges, changes = np.abs(
-                [
-                    np.stack([before, after - before]) @ one.shapes / np.sqrt(abs(one.eigenvalues))
-                    for one in kept
-                ]
-            ).max(axis=(0, 2))
-            error = float(changes / max(charges, np.abs(before @ moved / np.sqrt(energies)).max()))
-            yield ElectrodeCheck("coupling", name, error, error <= tolerance**0.5)
