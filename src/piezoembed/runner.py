@@ -33,7 +33,14 @@ def run_job(
     An update that fails its certificate raises `SolveError`, and nothing is written.
     """
     folder = None if output is None else check_folder(output)
-    result = run(as_job(job, driver), backend)
+    job = as_job(job, driver)
+    if job.modifies and not job.has_measurements:
+        raise job.error(
+            "it only modifies a model, so there is no run; pe.load(job) gives that model"
+        )
+    if folder is not None:
+        job.check_output(folder)
+    result = run(job, backend)
     if folder is not None:
         writers = {"report.html": _report, "model.h5": _save, "summary.json": _summarise}
         stale = [MATERIALS] if not result.calibration and _holds_a_fit(folder) else []

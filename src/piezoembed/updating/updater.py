@@ -15,6 +15,7 @@ from piezoembed.progress import stage
 from piezoembed.response.kept import keep
 from piezoembed.response.modal import ModalSum
 from piezoembed.updating.basis import DRAWN, Basis, compared_hz
+from piezoembed.updating.carried import warn_if_undone
 from piezoembed.updating.certificate import Certificate, Certifier, certify
 from piezoembed.updating.curves import CurveMisfit, curve_misfit, levelled_step
 from piezoembed.updating.embedding import Embedding
@@ -88,6 +89,7 @@ def update_basis(
             misfit = _misfit(measured, step, response)
         numbers = np.where(step.indices >= 0, step.indices, basis.numbers[places])
         repeat(judge(step, misfit, numbers.tolist()))
+        warn_if_undone(basis.model, step)
     inherited = basis.model.warnings + measured.warnings + basis.modes.warnings
     warnings = tuple(dict.fromkeys([*inherited, *own]))
     return Embedded(embedding, pairing, step, response, misfit, warnings)
