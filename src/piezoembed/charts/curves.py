@@ -71,10 +71,14 @@ def plot_panels(
             lower = next(unused) if has_phase and len(axes) == len(heights) else None
             draw_traces(upper, lower, traces[:_MOST_TRACES], title)
             _legend(upper, len(traces) - _MOST_TRACES)
+            if ax is None:  # the last row of a tall figure is far away
+                (lower or upper).tick_params(labelbottom=True)
         for one in axes:
             frequency_axis(one, log)
         for one in axes[:-1]:
             one.set_xlabel("")
+        if ax is None:
+            axes[0].figure.align_ylabels()
     return axes[0]
 
 

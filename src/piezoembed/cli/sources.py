@@ -1,6 +1,7 @@
 """The arguments that say which model a command works on."""
 
 import argparse
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -93,6 +94,15 @@ def add_backend(parser: argparse.ArgumentParser) -> None:
         metavar="B",
         help="auto (the default), pardiso, rslab, cholmod, superlu, amg or slepc",
     )
+
+
+def source_files(arguments: argparse.Namespace) -> list[Path]:
+    """Those that the arguments name, and those that a job among them names."""
+    named = [getattr(arguments, name) for name in ("source", "mass", "stiffness", "dofs")]
+    job = None
+    with suppress(InputError):  # loading it will say so, after the checks of the options
+        job = _job_of(arguments)
+    return [*filter(None, named), *(path for *_, path in (job.files() if job else ()))]
 
 
 def load_source(arguments: argparse.Namespace) -> "Model":

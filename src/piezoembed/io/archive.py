@@ -15,7 +15,6 @@ from piezoembed.errors import InputError
 from piezoembed.linalg.threads import shared_out
 
 _BYTES_PER_THREAD = 2**24
-HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 def write_archive(

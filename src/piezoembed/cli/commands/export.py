@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from piezoembed.cli.output import add_strict, held_warnings, plain, print_json, print_warning
-from piezoembed.cli.sources import add_backend, add_nominal, add_source, load_updated
+from piezoembed.cli.sources import add_backend, add_nominal, add_source, load_updated, source_files
 from piezoembed.errors import InputError
 
 if TYPE_CHECKING:
@@ -57,8 +57,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from piezoembed.io.protection import sparing
+
     write = _export_superelement if arguments.interface else _export_model
-    with held_warnings() as warnings:
+    with held_warnings() as warnings, sparing(source_files(arguments)):
         files, facts = write(arguments)
     doubts = [warning.to_dict() for warning in warnings]
     if arguments.json:
@@ -132,6 +134,6 @@ def _parse_interface(text: str) -> "Interface":
     except ValueError:
         raise InputError(
             f"--interface {text}: give a position such as x=60 or x=60,z=0..2, or node labels "
-            "such as 7,8,12; a model keeps no groups of its mesh"
+            "such as 7,8,12"
         ) from None
     return Interface(nodes, kind or "nodes")

@@ -6,7 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from piezoembed.cli.output import add_strict, held_warnings, print_facts, print_json, print_warning
-from piezoembed.cli.sources import add_backend, add_circuits, add_nominal, add_source, load_updated
+from piezoembed.cli.sources import (
+    add_backend,
+    add_circuits,
+    add_nominal,
+    add_source,
+    load_updated,
+    source_files,
+)
 
 _PORT = (
     "an electrode, NODE:DIRECTION such as 12:z, X,Y,Z:DIRECTION, a face such as x=100:z or "
@@ -68,6 +75,7 @@ def run(arguments: argparse.Namespace) -> int:
         parse_shunts,
     )
     from piezoembed.io.atomic import check_folder
+    from piezoembed.io.protection import sparing
 
     sweep = SweepCommand(
         band=tuple(arguments.hz) if arguments.hz else None,
@@ -83,7 +91,7 @@ def run(arguments: argparse.Namespace) -> int:
         state_space=arguments.state_space,
     )
     folder = check_folder(arguments.output)
-    with held_warnings() as warnings:
+    with held_warnings() as warnings, sparing(source_files(arguments)):
         model, backend = load_updated(arguments)
         inputs = [parse_port(model, text) for text in arguments.drive]
         outputs = [parse_output(model, text) for text in arguments.read]
