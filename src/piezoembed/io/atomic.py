@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 from piezoembed.errors import InputError, PiezoEmbedError
+from piezoembed.io.protection import check_replaceable
 
 Files: TypeAlias = Mapping[str, Callable[[Path], object]]
 """Each file's name, and the function that writes it to a path."""
@@ -35,6 +36,7 @@ def replacing(path: Path) -> Iterator[Path]:
         _prepare(path.parent)
         yield scratch
         flush_to_disk(scratch)
+        check_replaceable(path, scratch)
         scratch.replace(path)
 
 
@@ -69,6 +71,8 @@ def write_files(folder: Path, files: Files, stale: Iterable[str] = ()) -> list[P
                 changes[path] = scratch = scratches.enter_context(_scratch_beside(path))
                 write(scratch)
                 flush_to_disk(scratch)
+        for path, new in changes.items():
+            check_replaceable(path, new)
         with _signals_deferred():
             _change_all_or_none(changes)
     return paths
