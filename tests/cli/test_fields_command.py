@@ -12,6 +12,7 @@ from fem_tools import box, distorted
 
 import piezoembed as pe
 from piezoembed import fields, save_fields
+from piezoembed.solve import ModalSolver
 
 LANGEVIN = Path(__file__).parents[2] / "meshes/langevin/job.toml"
 
@@ -38,6 +39,19 @@ def test_a_horn_is_read_at_an_amplitude(cli, horn, tmp_path):
     with (tmp_path / "line.csv").open(encoding="utf-8") as file:
         first = next(csv.DictReader(file))
     assert (float(first["y (mm)"]), float(first["Motion (m)"])) == (0, pytest.approx(2e-5))
+
+
+def test_a_saved_model_gives_the_same_fields_without_a_solve(cli, horn, tmp_path, monkeypatch):
+    pe.save(horn, tmp_path / "model.h5")
+    before = (tmp_path / "model.h5").read_bytes()
+    own = fields(horn.with_kept(None), 1, amplitude=1e-6)
+    monkeypatch.delattr(ModalSolver, "find")
+    for choice in (["--mode", 2], ["--near-hz", 27e3]):
+        facts = cli("fields", tmp_path / "model.h5", *choice, "--json").json
+        assert [one["name"] for one in facts["regions"]] == list(own.regions)
+        found = [one["peaks"]["von_mises"]["value"] for one in facts["regions"]]
+        assert found == pytest.approx([own.peak(region=name).value for name in own.regions])
+    assert (tmp_path / "model.h5").read_bytes() == before
 
 
 def test_the_text_names_the_drive_and_marks_corners(cli):
@@ -113,6 +127,11 @@ def test_a_model_without_a_design_says_what_it_lacks(cli, horn, tmp_path):
     outcome = cli("fields", tmp_path / "bare.h5", "--mode", 2)
     assert outcome.status == 2
     assert "bare.h5: a stress needs the model's mesh, materials and supports" in outcome.err
+    for version in (1, 2):
+        old = Path(__file__).parents[1] / f"data/model-v{version}.h5"
+        outcome = cli("fields", old, "--mode", 2)
+        assert outcome.status == 2
+        assert "Run its job again" in outcome.err
 
 
 def block_deck(name, element):
