@@ -61,6 +61,20 @@ def test_the_text_names_the_drive_and_marks_corners(cli):
         assert words in outcome.out
 
 
+@pytest.mark.slow
+def test_a_ladder_stands_between_the_volts_and_the_electrode(cli, horn, tmp_path):
+    pe.save(horn, tmp_path / "model.h5")
+    ladder = "--series", "drive:L=5m,R=20", "--parallel", "drive:C=400p"
+    facts = cli("fields", tmp_path, "--hz", 26400, "--volts", 30, *ladder, "--json").json
+    options = "--hz", 26400, 26400, "--drive", "drive", "--read", "0,0:y", "-o", tmp_path / "frf"
+    assert cli("response", tmp_path, *options, *ladder).status == 0
+    tip = np.loadtxt(tmp_path / "frf/response.csv", delimiter=",", skiprows=1, encoding="utf-8")[
+        1:3
+    ]
+    assert facts["drive"] == {"name": "source drive", "amplitude": 30, "unit": "V"}
+    assert facts["peaks"]["displacement"]["value"] == pytest.approx(30 * np.hypot(*tip), rel=1e-3)
+
+
 def test_the_vtu_shows_the_jump_between_materials(horn, tmp_path):
     found = fields(horn, hz=26450, volts=10)
     save_fields(found, tmp_path / "horn.vtu")

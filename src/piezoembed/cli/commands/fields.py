@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from piezoembed.cli.output import add_strict, held_warnings, print_json, print_warning
-from piezoembed.cli.sources import add_backend, add_nominal, add_source, load_updated
+from piezoembed.cli.sources import add_backend, add_circuits, add_nominal, add_source, load_updated
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "(where it is largest)",
     )
     add("--drive", metavar="PORT", help="the input, named as for `response` (the live electrode)")
-    add("--shunt", action="append", default=[], metavar="CIRCUIT", help="as for `response`")
+    add_circuits(parser)
     add("--damping", type=float, metavar="RATIO", help="of all modes (the model's own losses)")
     add(
         "--line",
