@@ -16,6 +16,7 @@ from parameter_cases import (
     kinds,
     measure,
     noisy,
+    simulated,
     strip,
 )
 
@@ -154,7 +155,7 @@ def test_a_circuit_is_paired_and_fitted(truth):
     assert measured[0].uncertainty == 1e-3  # no model comes as near as the noise would allow
     measured = [replace(one, uncertainty=one.uncertainty / 100) for one in measured]
     measured[:3] = [replace(one, k_uncertainty=1e-4) for one in measured[:3]]
-    found = calibrate(strip(), FOUR, measured)
+    found = calibrate(strip(), FOUR, simulated(measured))
     assert [one.mode for one in found.measured.modes] == [0, 1, 2]
     np.testing.assert_allclose(factors_of(found), TRUE_FACTORS, 5e-3)
 
@@ -188,7 +189,7 @@ def test_what_the_data_cannot_tell_apart(truth):
 
 
 def test_a_missing_parameter_warns_and_widens_the_errors(truth, fit, caplog):
-    found = calibrate(strip(), [*FOUR[:2], FOUR[3]], truth[0], count=10)
+    found = calibrate(strip(), [*FOUR[:2], FOUR[3]], simulated(truth[0]), count=10)
     assert "misfit" in kinds(found) and "a parameter is missing" in caplog.text
     assert (
         found.widening > 3 and found.factors[0].standard_error > 2 * fit.factors[0].standard_error

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from parameter_cases import measure, strip
+from parameter_cases import measure, simulated, strip
 
 import piezoembed as pe
 from piezoembed.fem import Lumped
@@ -31,7 +31,7 @@ def test_a_small_factor_is_found_whatever_else_the_model_has(options, places, el
 
 
 def test_a_run_gives_the_same_ranking_and_a_large_factor_exactly():
-    measured = measure(strip(bond=0.4).model())[0]
+    measured = simulated(measure(strip(bond=0.4).model())[0])
     ranking = pe.update(strip(), measured).causes
     assert ranking.to_dict() == pe.rank_causes(strip(), measured).to_dict()
     assert str(ranking.causes[0]) == "bond stiffness"
@@ -39,7 +39,7 @@ def test_a_run_gives_the_same_ranking_and_a_large_factor_exactly():
 
 
 def test_two_errors_are_not_passed_off_as_one():
-    measured = measure(strip(host=0.94, piezo=0.95).model())[0]
+    measured = simulated(measure(strip(host=0.94, piezo=0.95).model())[0])
     assert "would remain" in str(pe.rank_causes(strip(), measured))
 
 

@@ -1,5 +1,7 @@
 """The reduced misfit and its derivatives, against full models that are assembled afresh."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -48,7 +50,7 @@ def test_derivatives_match_finite_differences_of_the_full_model(case):
     x = np.linspace(0.15, -0.1, len(priors))
     model = family.model(priors.weights(x))
     slopes = family.slopes(priors.weights(x), model)
-    data = pe.Measurements.of(full(x)).for_model(model)
+    data = replace(pe.Measurements.of(full(x)), same_mesh=True).for_model(model)
 
     def misfit_here(solver, basis):
         return ReducedBasis(solver, basis, priors, slopes, priors.weights(x)).misfit(data, x)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from oracles import dense_hz
-from parameter_cases import factors_of, kinds
+from parameter_cases import factors_of, kinds, simulated
 
 import piezoembed as pe
 from piezoembed import MeasuredMode, Parameter, calibrate
@@ -66,7 +66,7 @@ def test_two_close_pairings_warn_and_the_errors_cover_both():
     assert (np.abs(factors_of(fit) - true) < 2 * errors).all()
 
     numbered = [MeasuredMode(mode, one.hz) for mode, one in enumerate(measured)]
-    sure = calibrate(part(shares=shares), springs(shares), numbered)
+    sure = calibrate(part(shares=shares), springs(shares), simulated(numbered))
     assert "pairing" not in kinds(sure) and sure.factors[0].standard_error < errors[0] / 20
 
 

@@ -87,6 +87,11 @@ def measure(model, places=(0, 1, 2), *, electrodes="A", sensors=(), hz=0.0, scal
     return measured, modes
 
 
+def simulated(measured):
+    """For what they cannot show themselves: that they were made on the mesh that is fitted."""
+    return pe.Measurements.of(measured) + pe.Measurements(same_mesh=True)
+
+
 def noisy(measured, random):
     def scatter(value, share):
         return value * np.exp(share * random.standard_normal())

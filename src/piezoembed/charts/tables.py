@@ -137,6 +137,9 @@ def target_tables(facts: Facts, k_eff: Sequence[Mapping[str, float]] = ()) -> li
     if not several:
         for row, one, known in zip(modes, targets, k_eff or [{}] * len(targets), strict=True):
             row |= _k_eff(next(iter(one["antiresonances"]), known))
+    for row, one in zip(modes, targets, strict=True):
+        if one.get("mesh_error") is not None:
+            row["mesh's error"] = f"{one['mesh_error']:+z.2%}".replace("-", "−")
     antiresonances = [
         _move(one, anti, start) | _adjusted(one, anti, facts["adjust"], several)
         for one, anti in pairs

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
 from piezoembed.arrays import Floats
 from piezoembed.charts.fit_tables import cause_tables
@@ -15,10 +16,12 @@ from piezoembed.charts.markup import tag
 from piezoembed.errors import InputError
 from piezoembed.fem import Material
 from piezoembed.fem.design import Design
+from piezoembed.fem.discretisation import mesh_errors
 from piezoembed.fit.family import priors_of, share_of
+from piezoembed.fit.mesh_error import EXACT, SIMULATED
 from piezoembed.fit.misfit import Misfit, misfit_at
 from piezoembed.fit.parameter import PROPERTIES, Parameter
-from piezoembed.fit.posterior import Posterior, most_probable
+from piezoembed.fit.posterior import FALSE_ALARMS, HOPELESS, Posterior, most_probable
 from piezoembed.fit.reduced_basis import ReducedBasis
 from piezoembed.fit.slopes import Share, Slopes, check_same_rows
 from piezoembed.linalg.dense import column_dots
@@ -44,6 +47,8 @@ _PRIOR = 0.5
 _LEADERS, _LARGE, _ACCURACY = 6, 0.15, 0.1
 _NEAR, _TELLING = 2.0, 0.5
 """A misfit that needs no cause, in standard deviations; and the least that a cause must explain."""
+_NAMED = 0.1
+"""The least part of the misfit for which the mesh is named."""
 _BLOCKS = {word: block for block, word in enumerate(PROPERTIES)} | {"": 0, "mass": 3}
 _BELIEVABLE = {
     "stiffness": 1.5,
@@ -84,12 +89,16 @@ class Ranking:
         How many of the first ones the measurements cannot tell apart; 1 if the first stands out.
     misfit_before, misfit_after : float
         The rms of the residuals in standard deviations, without and with the first cause.
+    mesh : float
+        The part of the misfit in frequency that is the mesh's estimated error. It is taken off
+        first, so the causes explain only the rest.
     """
 
     causes: tuple[Cause, ...]
     tied: int
     misfit_before: float
     misfit_after: float
+    mesh: float = 0.0
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values for JSON."""
@@ -98,6 +107,15 @@ class Ranking:
         return vars(self) | {"causes": causes, "summary": str(self)}
 
     def __str__(self) -> str:
+        if self.mesh < _NAMED:
+            return self._of_causes()
+        share = "all" if self.mesh > 1 else f"{round(self.mesh, 1):.0%}"
+        named = f"the error of the mesh explains about {share} of the misfit in frequency"
+        if self.misfit_before < _NEAR:
+            return f"{named}; refine it before you look for another cause"
+        return f"{named}; with that taken off, {self._of_causes()}"
+
+    def _of_causes(self) -> str:
         if self.misfit_before < _NEAR:
             return "the model is about as near the measurements as their uncertainties allow"
         if not self.causes or self.causes[0].explained < _TELLING:
@@ -162,15 +180,53 @@ def rank_on_factor(
 ) -> Ranking:
     """`rank_causes` on modes at hand. It solves only for a cause with a large factor."""
     data = pair(Candidates.of(basis, measured.sensors), measured, options).without_partners()
+    mesh_errors(basis.model, basis.modes)  # here, so that it is a stage of its own
     with stage("causes"), serial_numpy():
         parameters, slopes = _slopes(source, basis.model)
         zero = np.zeros(len(parameters))
         reduced = ReducedBasis(solver, basis, priors_of(parameters), slopes, zero, data.sensors)
         reduced.accuracy = _ACCURACY
         reduced.prepare_shapes(data, zero)
-        before = misfit_at(reduced.reduced, data, zero)
-        limits = _believable(parameters, before)
-        return _ranking(parameters, before, limits, *_best_factors(reduced, data, before, limits))
+        ranking, before = _ranked(parameters, reduced, data)
+        if before.mesh is None:
+            return ranking
+        # Simulated measurements may have the mesh's error too. Then one cause explains them whole.
+        same = replace(data, same_mesh=True)
+        plain = misfit_at(reduced.reduced, same, zero)
+        chance = chdtri(max(plain.count - 1, 1), FALSE_ALARMS)
+        if _first_order(plain)[1].min() < HOPELESS * plain.squares + 4 * chance:
+            other = _ranked(parameters, reduced, same)[0]
+            left, own = (plain.count * one.misfit_after**2 for one in (other, ranking))
+            is_exact = plain.count > 1 and left < EXACT**2 * (plain.count - 1)
+            if is_exact or (left < chance and left + SIMULATED < own + 2 * _spare_volume(before)):
+                return other
+        share = _mesh_share(before)
+        if share >= _NAMED and ranking.misfit_before < _NEAR:
+            return Ranking((), 0, before.rms, before.rms, share)
+        return replace(ranking, mesh=share)
+
+
+def _ranked(
+    parameters: Sequence[Parameter], basis: ReducedBasis, data: Measurements
+) -> tuple[Ranking, Misfit]:
+    before = misfit_at(basis.reduced, data, np.zeros(len(parameters)))
+    limits = _believable(parameters, before)
+    best = _best_factors(basis, data, before, limits)
+    return _ranking(parameters, before, limits, *best), before
+
+
+def _spare_volume(before: Misfit) -> float:
+    """The room that the mesh gives the frequencies, but for one that a cause would take up."""
+    count = sum(one.kind == "hz" for one in before.quantities)
+    return before.volume * (count - 1) / count
+
+
+def _mesh_share(before: Misfit) -> float:
+    """By least squares, of ln(the model's frequency over the measured one)."""
+    own = [one for one in before.quantities if one.kind == "hz"]
+    misses = np.log([one.value / one.measured for one in own])
+    errors = np.log1p(before.spectrum.reduced.mesh_errors[[one.mode or 0 for one in own]])
+    return max(float(errors @ misses / max(misses @ misses, 1e-300)), 0.0)
 
 
 def _properties_by_part(source: Design | Model) -> dict[str, list[str]]:

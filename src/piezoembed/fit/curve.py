@@ -12,29 +12,41 @@ from typing import TypedDict
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
-from scipy.sparse.csgraph import connected_components
 
 from piezoembed.arrays import Floats, Ints
 from piezoembed.doubts import RunWarning, collecting, repeat
 from piezoembed.errors import InputError
 from piezoembed.fem.design import Design
+from piezoembed.fem.discretisation import mesh_errors
 from piezoembed.fem.material import LOSSES
 from piezoembed.fem.values import about
 from piezoembed.fit.curve_remains import Remains
 from piezoembed.fit.curve_result import CurveFit, FittedValue
 from piezoembed.fit.curve_search import SETTLED, CurveSearch, CurveSolution, Part, slopes_of
 from piezoembed.fit.family import Assembled, Family
+from piezoembed.fit.mesh_error import MeshAllowance
+from piezoembed.fit.misfit import coupling_of
+from piezoembed.fit.model_error import ModelError, usual_scatter
 from piezoembed.fit.narrowing import rms, rms_db
 from piezoembed.fit.parameter import LEADS, with_passive_losses
-from piezoembed.fit.result import Fit, Prediction, Residual
-from piezoembed.fit.slopes import Share, combined, electric_rows
-from piezoembed.linalg.dense import column_dots
+from piezoembed.fit.reduced import Spectrum
+from piezoembed.fit.reduced_basis import ReducedBasis
+from piezoembed.fit.result import (
+    Fit,
+    Predictor,
+    Residual,
+    confounded,
+    doubts_of_factors,
+    doubts_of_mesh,
+    factors_of,
+)
 from piezoembed.linalg.threads import serial_numpy
 from piezoembed.measure import Measured, Measurements
-from piezoembed.model import Factor, Losses
+from piezoembed.model import Losses, to_hz
 from piezoembed.progress import stage
 from piezoembed.response.modal import ModalSum
 from piezoembed.response.ports import chosen_electrode
+from piezoembed.solve import ModalSolver
 from piezoembed.updating import (
     Basis,
     Candidates,
@@ -53,9 +65,8 @@ OtherPart = tuple[Design, Measured]
 """A further part of the same materials, and its sweep."""
 
 _POOR_DB, _FURTHER = 1.0, 4
-_WEAK, _UNSEEN, _ALIKE, _SURPRISE = 0.5, 0.8, 0.7, 3.5
-"""Of a prior: the error of a factor that may be confounded, and of one that is not seen. Then the
-correlation of two that are confounded, and how many priors a factor may lie from 1."""
+_FIXED = 0.5
+"""Of its prior error. A curve links all factors a little, so only less fixed ones are named."""
 
 
 class FittedModel(TypedDict):
@@ -93,25 +104,46 @@ def fit_curve(
         found = fitting.run()
     weights = family.priors.weights(found.unknowns[: len(family.priors)])
     model, needs = family.model(weights), _needs(part)
-    basis = solve_basis(model, search, needs)[0]
+    slopes = family.slopes(weights, model)
+    x, spread = found.unknowns[: len(weights)], found.spread[: len(weights)]
+
+    def reduce(solver: ModalSolver, basis: Basis) -> Spectrum:
+        with stage("parameters"), serial_numpy():
+            return Spectrum(ReducedBasis(solver, basis, family.priors, slopes, weights).reduced, x)
+
+    basis, spectrum = solve_basis(model, search, needs, reduce)
+    assert spectrum is not None
     with collecting(pass_on=False):  # the nominal model is only shown beside it
         count = replace(search, modes=len(basis.modes), band_hz=None, check_complete=False)
         nominal = solve_basis(part.nominal, count, replace(needs, span_hz=()))[0]
+    errors = np.zeros(len(basis.modes))
+    if part.with_mesh and (estimates := mesh_errors(model, basis.modes)) is not None:
+        scale = max(found.unknowns[fitting.mesh_place(0)], 0.0)
+        errors = np.expm1(scale * np.log1p(estimates))
     with stage("what remains"), serial_numpy():
-        data, other_q = _remains(fitting, found, basis)
-        was = _nominal_places(basis, nominal)[[one.mode or 0 for one in data.modes]]
+        data, other_q = _remains(fitting, found, basis, errors)
+        moved = [one.mode or 0 for one in data.modes]
+        was = _nominal_places(basis, nominal)[moved]
         residuals = _residuals(data, basis, nominal, was)
-        places = _unmeasured(basis, data, search.modes)
-        predictions = _predictions(family, weights, found, basis, residuals, places)
-    factors, groups = _factors(family, found), _confounded(family, found)
-    doubts = [*basis.modes.warnings, *_doubts(parts, found, factors, groups)]
+        predictor = _predictor(spectrum, spread, errors, data, nominal.modes.hz[was])
+        wanted = _unmeasured(basis, data, search.modes)
+        predictions = tuple(predictor.frequencies(wanted, ()))
+        couplings = tuple(predictor.couplings(wanted, ()))
+    factors = factors_of(family.priors, x, spread)
+    groups = confounded(np.asarray(np.linalg.inv(found.root), float)[: len(x)], _FIXED)
+    doubts = [
+        *basis.modes.warnings,
+        *doubts_of_mesh(residuals[: len(moved)], errors[moved]),
+        *_doubts_of_misfit(parts, found),
+        # A dimension is there for its tolerance, which the curve need not narrow.
+        *doubts_of_factors(factors, groups, family.dimensions),
+    ]
     for other in parts[1:]:
         doubts += [*other.nominal.warnings, *other.data.warnings]
     repeat(doubts)
     model = model.with_fitted(factors).with_warnings([*data.warnings, *doubts])
     with collecting(pass_on=False):  # the embedding pairs again, and gives those warnings
         pairing = pair(Candidates.of(basis, ()), data, options)
-    spread = found.spread[: len(factors)]
     fit = Fit(
         factors=factors,
         covariance=spread @ spread.T,
@@ -121,6 +153,7 @@ def fit_curve(
         misfit_after=_in_deviations(residuals, [one.after for one in residuals]),
         widening=1.0,
         predictions=predictions,
+        couplings=couplings,
         warnings=model.warnings,
     )
     return fit, FittedModel(
@@ -184,9 +217,12 @@ def _needs(part: Part) -> Needs:
 
 
 def _remains(
-    fitting: CurveSearch, found: CurveSolution, basis: Basis
+    fitting: CurveSearch, found: CurveSolution, basis: Basis, errors: Floats
 ) -> tuple[Measurements, float]:
-    """The measurements that make the fitted model meet the sweep, and Q of its other modes."""
+    """The measurements that make the fitted model meet the sweep, and Q of its other modes.
+
+    `errors` are those of its mesh.
+    """
     part, response = fitting.parts[0], basis.response
     if response is None:
         raise InputError("parameters need a stable model with a positive mass")
@@ -199,6 +235,7 @@ def _remains(
         sweep.curve.hz[part.usable],
         sweep.curve.admittance[part.usable],
         np.clip(np.abs(np.angle(nearest)), 1e-8, 1),
+        errors,
         rms(found.after[0]),
     )
     remains.fit()
@@ -243,47 +280,41 @@ def _in_deviations(residuals: Sequence[Residual], values: Sequence[float]) -> fl
     return rms(np.array([np.log(abs(x / one.measured)) / one.uncertainty for one, x in pairs]))
 
 
-def _unmeasured(basis: Basis, data: Measurements, asked: int | None) -> Ints:
+def _unmeasured(basis: Basis, data: Measurements, asked: int | None) -> dict[int, int]:
     """Those that were asked for, or else a few more than lie among the measured ones."""
     measured = [one.mode or 0 for one in data.modes]
     is_elastic = ~basis.modes.rigid[: max(asked or 0, max(measured) + 1 + _FURTHER)]
-    return np.setdiff1d(np.flatnonzero(is_elastic), measured)
+    return {x: x for x in np.setdiff1d(np.flatnonzero(is_elastic), measured).tolist()}
 
 
-def _predictions(
-    family: Family,
-    weights: Floats,
-    found: CurveSolution,
-    basis: Basis,
-    residuals: Sequence[Residual],
-    places: Ints,
-) -> tuple[Prediction, ...]:
-    """What the fit leaves in the modes that the sweep shows is as likely in any other."""
-    model, modes, count = basis.model, basis.modes, len(weights)
-    unexplained = np.mean([np.log(x.after / x.measured) ** 2 for x in residuals if x.kind == "hz"])
-    if not len(places):
-        return ()
-    electric, interior = electric_rows(model), model.dofs.interior
-    floating = [interior + model.electrodes.index(name) for name in model.dofs.electrodes]
-    shapes, values = np.zeros((len(electric), len(places))), modes.eigenvalues[places]
-    shapes[[*range(interior), *floating]] = modes.shapes[:, places]
-    slopes = family.slopes(weights, model)
-    shares = [Share.whole(model), *slopes.shares]
-    by_weight = [
-        column_dots(shapes, combined(shares, x, electric, shapes, values)) for x in slopes.mix
-    ]
-    by_factor = np.transpose(by_weight) @ family.priors.weight_slopes(found.unknowns[:count])
-    changes = by_factor @ found.spread[:count] / (2 * values[:, None])
-    errors = modes.hz[places] * np.sqrt((changes**2).sum(axis=1) + unexplained)
-    return tuple(map(Prediction, places.tolist(), modes.hz[places].tolist(), errors.tolist()))
-
-
-def _factors(family: Family, found: CurveSolution) -> tuple[Factor, ...]:
-    priors = family.priors
-    factors = np.exp(found.unknowns[: len(priors)])
-    errors = factors * np.linalg.norm(found.spread[: len(priors)], axis=1)
-    columns = priors.names, priors.properties, factors, errors, priors.uncertainties
-    return tuple(map(Factor, *(one.tolist() for one in columns)))
+def _predictor(
+    spectrum: Spectrum, spread: Floats, errors: Floats, data: Measurements, nominal_hz: Floats
+) -> Predictor:
+    """What the fit leaves in the modes that the sweep shows is as likely in those like them."""
+    moved, name = [one.mode or 0 for one in data.modes], data.electrodes[0]
+    hz = to_hz(spectrum.values[moved]) / (1 + errors[moved])
+    own, swept = np.array(
+        [
+            (coupling_of(spectrum, at, name).k_eff, x.couplings[name])
+            for at, x in zip(moved, data.modes, strict=True)
+        ]
+    ).T
+    # Faint modes borrow much of their coupling, which has an error of its own.
+    k_left = max(
+        float(np.linalg.norm(own - swept) / np.linalg.norm(swept)), data.modes[0].k_deviation
+    )
+    hz_left = rms(np.log(hz / data.hz))
+    like = spread[:, :0], spectrum.reduced.kinds_of(moved), float(hz.max())
+    unseen = max(hz_left, rms(np.log(hz / nominal_hz)), usual_scatter("hz"))
+    return Predictor(
+        spectrum,
+        np.arange(len(errors)),
+        spread,
+        ModelError(hz_left, unseen, *like),
+        ModelError(k_left, max(k_left, usual_scatter("k_eff")), *like),
+        errors,
+        MeshAllowance.unmeasured(len(spread)),
+    )
 
 
 def _values(fitting: CurveSearch, found: CurveSolution) -> Iterator[FittedValue]:
@@ -316,19 +347,7 @@ def _with_losses(
     return design.with_pieces(changed)
 
 
-def _confounded(family: Family, found: CurveSolution) -> list[Ints]:
-    """Factors that each keep much of their prior's error, and err together."""
-    priors = family.priors.uncertainties
-    spread = np.linalg.inv(found.root)[: len(priors)]
-    errors = np.linalg.norm(spread, axis=1)
-    linked = np.abs(spread @ spread.T) > _ALIKE * np.outer(errors, errors)
-    count, labels = connected_components(linked & np.outer(errors > _WEAK, errors > _WEAK))
-    return [group for x in range(count) if len(group := np.flatnonzero(labels == x)) > 1]
-
-
-def _doubts(
-    parts: Sequence[Part], found: CurveSolution, factors: Sequence[Factor], groups: Sequence[Ints]
-) -> Iterator[RunWarning]:
+def _doubts_of_misfit(parts: Sequence[Part], found: CurveSolution) -> Iterator[RunWarning]:
     for part, residuals in zip(parts, found.after, strict=True):
         db, own = rms_db(residuals), part.sweep.circuit.misfit_db or 0.0
         if db > max(_POOR_DB, 2 * own):
@@ -341,18 +360,3 @@ def _doubts(
     if found.moved >= SETTLED:
         message = f"the factors still moved by {found.moved:.2g} standard errors at the end"
         yield RunWarning("unsettled", message)
-    for group in groups:
-        names = ", ".join(str(factors[place]) for place in group)
-        message = f"the curve cannot tell {names} apart; their priors share out the change"
-        yield RunWarning("confounded", message)
-    for place, one in enumerate(factors):
-        # A dimension is there for its tolerance, which the curve need not narrow.
-        is_alone = not any(place in group for group in [*groups, parts[0].family.dimensions])
-        if is_alone and one.standard_error > _UNSEEN * one.prior * one.factor:
-            yield RunWarning("unseen", f"the curve says little about {one}")
-        if (distance := abs(np.log(one.factor)) / one.prior) > _SURPRISE:
-            yield RunWarning(
-                "prior",
-                f"{one} × {one.factor:.3g} is {distance:.2g} times its prior uncertainty from 1; "
-                "widen that, or look for another cause",
-            )

@@ -39,6 +39,8 @@ class Remains:
         Of the fitted model.
     loss_factors
         1 / Q of each of its poles, as its materials give them.
+    mesh_errors
+        The relative error that the mesh gives the frequency of each known mode.
     left
         The rms of ln Y that the fit has left.
     """
@@ -50,6 +52,7 @@ class Remains:
         hz: Floats,
         admittance: Numbers,
         loss_factors: Floats,
+        mesh_errors: Floats,
         left: float,
     ) -> None:
         self._electrode, self._hz, self._measured = electrode, hz, admittance
@@ -58,7 +61,10 @@ class Remains:
         self._residues, self._blocked = response.residues(electrode), response.blocked(electrode)
         static = self._residues / self._poles
         heights = static / loss_factors / (self._blocked + static.sum())
-        is_shown = (heights > np.clip(2 * left, *_HEIGHTS)) & (self._gaps(self._poles) < _REACH)
+        self._shifts = np.ones(len(self._poles))
+        self._shifts[: len(mesh_errors)] = (1 + mesh_errors) ** -2
+        is_near = self._gaps(self._poles * self._shifts) < _REACH
+        is_shown = (heights > np.clip(2 * left, *_HEIGHTS)) & is_near
         self.places: Ints = np.flatnonzero(is_shown[: response.known])
         self._widths = [width for width in WIDTHS if width < left / 4]
         self._slack = max(1.0, left / 0.1)
@@ -125,6 +131,7 @@ class Remains:
                 "and the mesh's unit right? Compare `piezoembed modes --coupling` with its peaks"
             )
         own = np.log([x[self.places] for x in (self._poles, self._residues, self._loss_factors)])
+        own[:2] += np.log(self._shifts[self.places])
         dielectric = np.clip(
             np.quantile(self._measured.real / np.abs(self._measured), 0.1), 1e-5, 1
         )

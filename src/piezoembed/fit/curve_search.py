@@ -12,7 +12,9 @@ import scipy.linalg as la
 from piezoembed.arrays import Floats, Ints, Numbers
 from piezoembed.errors import InputError
 from piezoembed.fem.design import Design
+from piezoembed.fem.discretisation import has_estimate
 from piezoembed.fem.material import LOSSES, most_piezo_loss
+from piezoembed.fit import mesh_error
 from piezoembed.fit.driven import DrivenCurve, DrivenModel
 from piezoembed.fit.family import Family, main_material, share_of
 from piezoembed.fit.narrowing import (
@@ -80,6 +82,7 @@ class Part:
         )
         self.design = family.design_at(np.zeros(len(places)))
         self.groups = _groups(self.design, family)
+        self.with_mesh = has_estimate(model) and not data.same_mesh
 
     def renew(self, x: Floats, backend: Backend) -> None:
         """Make the small model anew, at these logarithms of the factors."""
@@ -99,6 +102,7 @@ class Part:
             shares,
             np.array(owners),
             backend,
+            self.with_mesh,
         )
 
     def sweep_without(self, farads: float, ohms: float) -> Sweep:
@@ -169,7 +173,10 @@ class CurveSolution:
 
 
 class CurveSearch:
-    """The first part has every factor. Materials of one name have the same losses in all parts."""
+    """The first part has every factor. Materials of one name have the same losses in all parts.
+
+    The unknowns are ln(factor), then each part's scale on its mesh's error, then the `extras`.
+    """
 
     def __init__(self, parts: Sequence[Part], backend: Backend) -> None:
         self.parts, self._backend, self._solves = parts, backend, 0
@@ -182,9 +189,13 @@ class CurveSearch:
                 if name not in self._stated:
                     self._add_losses(part, name)
             self._add_leads(part, number)
-        self._count = len(self._priors)
-        self._centres = np.array([0.0] * self._count + [one.centre for one in self.extras])
-        self._widths = np.array([*self._priors.uncertainties, *(one.prior for one in self.extras)])
+        self._count, meshes = len(self._priors), np.ones(len(parts))
+        self._first_extra = self._count + len(parts)
+        centres, widths = ([getattr(x, key) for x in self.extras] for key in ("centre", "prior"))
+        self._centres = np.concatenate([np.zeros(self._count), meshes, centres])
+        self._widths = np.concatenate(
+            [self._priors.uncertainties, mesh_error.COMMON * meshes, widths]
+        )
 
     def run(self) -> CurveSolution:
         """Narrow the smoothing, and then renew the basis until the full model moves nothing."""
@@ -213,10 +224,10 @@ class CurveSearch:
                     moved := float(np.linalg.norm(root @ ((v - last) / self._widths)))
                 ) < SETTLED and steps:
                     break
-            if len(v) > self._count:  # the losses that suit these factors best, with no allowance
-                v = self._step(v, self._smoothing(v, 0.0), 1e-5, first=self._count)
+            if self.extras:  # the losses that suit these factors best, with no allowance
+                v = self._step(v, self._smoothing(v, 0.0), 1e-5, first=self._first_extra)
             after = [self._curve(number, v).residuals for number in range(len(self.parts))]
-            unchanged = np.where(np.arange(len(v)) < self._count, 0.0, v)
+            unchanged = np.where(np.arange(len(v)) < self._first_extra, 0.0, v)
             before = [self._curve(n, unchanged, x).residuals for n, x in enumerate(nominal)]
         return CurveSolution(v, root, spread, before, after, moved, self._solves)
 
@@ -238,12 +249,17 @@ class CurveSearch:
         pairs = zip(LEADS, (circuit.fixture_farads, circuit.series_ohms), strict=True)
         return np.array([np.exp(own[word]) if word in own else value for word, value in pairs])
 
+    def mesh_place(self, number: int) -> int:
+        """That of a part's scale among the unknowns."""
+        return self._count + number
+
     def poles(self, v: Floats) -> Numbers:
-        """μ (1 + i / Q) of the first part's modes."""
+        """μ (1 + i / Q) of the first part's modes, with the error of its mesh."""
+        v = np.where(np.arange(len(v)) == self.mesh_place(0), 0.0, v)
         return self._curve(0, v).curve.poles
 
     def _own(self, v: Floats, owner: str | int) -> dict[str, float]:
-        pairs = zip(self.extras, v[self._count :], strict=True)
+        pairs = zip(self.extras, v[self._first_extra :], strict=True)
         return {one.word: value for one, value in pairs if one.owner == owner}
 
     def _add_losses(self, part: Part, name: str) -> None:
@@ -315,6 +331,7 @@ class CurveSearch:
             return (v - self._centres) / self._widths, np.diag(1 / self._widths)
 
         strides = np.minimum(self._widths / 2, np.where(self._widths < 1, 0.05, 0.5))
+        strides[self._count : self._first_extra] = mesh_error.COMMON
         strides[:first] = 0.0
         return descend(self._trial, v, weighings, priors, strides, tolerance)
 
@@ -355,7 +372,8 @@ class _Compared:
         self._part = part = search.parts[number]
         values, self._iw = self._extras(v), 2j * np.pi * part.hz
         weights = part.family.priors.weights(v[part.places])
-        self.curve = DrivenCurve(small, weights, values[:-2].reshape(-1, 3), part.hz)
+        self._mesh = float(v[search.mesh_place(number)])
+        self.curve = DrivenCurve(small, weights, values[:-2].reshape(-1, 3), part.hz, self._mesh)
         self._own = self._iw * self.curve.farads / part.sweep.fraction
         self._across = self._own + self._iw * values[-2]
         self._whole = self._across / (1 + values[-1] * self._across)
@@ -370,12 +388,17 @@ class _Compared:
         jacobian = by_extra.T @ slopes_of(self._extras, v)
         by_factor = by_weight.T @ part.family.priors.weight_slopes(v[part.places])
         jacobian[:, part.places] = by_factor * (self._own * passed)[:, None]
-        return jacobian, (np.vstack([by_scale, np.ones(len(passed))]) * self._own * passed).T
+        jacobian[:, self._search.mesh_place(self._number)] = by_scale[0] * self._own * passed
+        return jacobian, (np.vstack([by_scale[1:], np.ones(len(passed))]) * self._own * passed).T
 
     def modal_errors(self, frequency: float, coupling: float) -> Numbers:
-        """What these relative errors in each mode do to the residuals, as columns."""
+        """What these relative errors in each mode, and its mesh's, do to the residuals: columns."""
         by_frequency, by_coupling, by_loss = self.curve.modal_slopes()
-        real = [frequency * by_frequency, coupling * by_coupling]
+        mesh = self._mesh * self.curve.mesh_errors()[:, None]
+        real = [
+            np.hypot(frequency, mesh_error.OWN * mesh) * by_frequency,
+            np.hypot(coupling, mesh_error.COUPLING * mesh) * by_coupling,
+        ]
         slopes = np.vstack([*real, _MODAL_LOSS * by_loss, 1j * _MODAL_PHASE * by_coupling])
         return np.asarray((slopes * self._own * self._whole / self._across**2).T)
 

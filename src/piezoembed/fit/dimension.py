@@ -33,7 +33,7 @@ class Stretch:
         own, size = self._coordinates(mesh.points[mesh.used]), mesh.extent.max()
         if np.ptp(own) <= _ON_A_NODE * size:
             raise InputError(f"the mesh has no extent along {name}")
-        self._ends = parameter.between or (0.0 if self._is_radius else own.min(), np.inf)
+        self._ends = parameter.between or (0.0 if self._is_radius else own.min(), own.max())
         for end in parameter.between or ():
             nearest = own[np.abs(own - end).argmin()]
             if abs(nearest - end) > _ON_A_NODE * size and not (self._is_radius and end == 0):

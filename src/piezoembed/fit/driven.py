@@ -14,8 +14,9 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as la
 
-from piezoembed.arrays import Floats, Ints, Numbers
+from piezoembed.arrays import Bools, Floats, Ints, Numbers
 from piezoembed.errors import InputError
+from piezoembed.fem.discretisation import SampledMesh
 from piezoembed.fit.slopes import Share, Slopes, combined, electric_rows
 from piezoembed.model import Model, to_eigenvalues
 from piezoembed.solve import Backend, ShiftInvert
@@ -25,6 +26,8 @@ _MAX_SHIFTS, _RATIO = 5, 3.0
 """Each factorization serves a band whose ends are in this ratio."""
 _BEYOND = 1.2
 """The basis reaches past the sweep by this factor, for the modes that the fit moves into it."""
+_FADED, _RIGID = 1.35, 1e-2
+"""Times the highest swept frequency, and the lowest swept μ: the modes whose error is estimated."""
 _CHECK_EVERY, _CONVERGED = 8, 1e-5
 _OFF_AXIS = 1 - 0.03j
 _KEPT = 1e-3
@@ -49,6 +52,8 @@ class DrivenModel:
         M, and its slopes.
     owners : array
         The group whose losses each slope has.
+    mesh : (motions, motions) array
+        The further mass that would put the swept modes where a converged mesh has them.
     farads : float
         The unit of zᵀ(K − ω²M)z.
     """
@@ -57,6 +62,7 @@ class DrivenModel:
     stiffness: Floats
     mass: Floats
     owners: Ints
+    mesh: Floats
     farads: float
 
     @classmethod
@@ -70,6 +76,7 @@ class DrivenModel:
         groups: Sequence[Share],
         owners: Ints,
         backend: Backend,
+        with_mesh: bool = False,
     ) -> DrivenModel:
         """`groups` have losses of their own, and whatever else is in K is a last group."""
         fields = _Fields(model, electrode, band_hz, slopes, backend)
@@ -87,7 +94,11 @@ class DrivenModel:
         )
         stiffness = np.concatenate([[*own, parts[0] - sum(own)], by_weight])
         mass = np.concatenate([masses[:1], np.tensordot(slopes.mix[..., 3], masses, 1)])
-        return cls(anchor, (stiffness + stiffness.mT) / 2, (mass + mass.mT) / 2, owners, farads)
+        stiffness, mass = (stiffness + stiffness.mT) / 2, (mass + mass.mT) / 2
+        mesh = np.zeros_like(mass[0])
+        if with_mesh:
+            mesh = _mesh_mass(model, basis[fields.rows], parts[0], mass[0], band_hz)
+        return cls(anchor, stiffness, mass, owners, mesh, farads)
 
     @cached_property
     def blocks(self) -> list[tuple[int, int, slice, slice, Floats]]:
@@ -105,7 +116,7 @@ class DrivenModel:
 class DrivenCurve:
     """The response of a `DrivenModel` at some weights, with (groups, 3) losses of c, e and ε.
 
-    One complex eigensolve gives every frequency.
+    `mesh` is the scale on the mesh's estimated error. One complex eigensolve gives every frequency.
 
     Attributes
     ----------
@@ -115,7 +126,9 @@ class DrivenCurve:
         μ (1 + i / Q) of each mode.
     """
 
-    def __init__(self, small: DrivenModel, weights: Floats, losses: Floats, hz: Floats) -> None:
+    def __init__(
+        self, small: DrivenModel, weights: Floats, losses: Floats, hz: Floats, mesh: float = 0.0
+    ) -> None:
         self._small, self._values = small, to_eigenvalues(hz)
         self._moves, count = weights - small.anchor, small.mass.shape[1]
         self._owners = np.concatenate([np.arange(len(losses)), small.owners])
@@ -126,6 +139,7 @@ class DrivenCurve:
             K[rows, columns] += self._amounts[number] * self._lossy[number, block] * values
         K[count:, :count] = K[:count, count:].T
         self._mass = small.mass[0] + np.tensordot(self._moves, small.mass[1:], 1)
+        self._mass += mesh * small.mesh
 
         outer, inner = np.r_[:count, -1], slice(count, -1)
         self._potentials = -np.linalg.solve(K[inner, inner], K[inner][:, outer])
@@ -143,9 +157,23 @@ class DrivenCurve:
         self._energies = condensed[-1, -1] + self._charges @ self._amplitudes
         self.farads: Numbers = -small.farads * self._energies
 
+    @property
+    def _swept(self) -> Bools:
+        return np.asarray(
+            (self._values[0] < self.poles.real) & (self.poles.real < self._values[-1])
+        )
+
+    def mesh_errors(self) -> Floats:
+        """The estimated relative error in each swept mode's frequency, at a scale of 1."""
+        shapes = self._shapes[:, self._swept]
+        own, whole = (
+            (shapes.conj() * (x @ shapes)).sum(axis=0) for x in (self._small.mesh, self._mass)
+        )
+        return np.asarray(own.real / whole.real / 2)
+
     def modal_slopes(self) -> tuple[Numbers, Numbers, Numbers]:
         """Of ln(farads), by the logarithms of each swept mode's frequency, coupling and loss."""
-        swept = (self._values[0] < self.poles.real) & (self.poles.real < self._values[-1])
+        swept = self._swept
         terms = 2 * self._charges[swept, None] * self._amplitudes[swept] / self._energies
         poles = self.poles[swept, None]
         by_pole = -terms / (poles - self._values)
@@ -154,8 +182,8 @@ class DrivenCurve:
     def slopes(self) -> tuple[Numbers, Numbers, Numbers]:
         """Of ln(farads), with the frequencies last.
 
-        They are by each weight, by each loss factor, and by the logarithms of the frequency and
-        of every piezoelectric constant at once.
+        They are by each weight, by each loss factor, and by three scales: that of the mesh's
+        error, and the logarithms of the frequency and of every piezoelectric constant at once.
         """
         small, points = self._small, len(self._values)
         motions = self._shapes @ self._amplitudes
@@ -172,8 +200,32 @@ class DrivenCurve:
         by_loss = np.zeros((len(forms) - len(by_weight), 3, points), complex)
         np.add.at(by_loss, self._owners, _SIGNS[:, None] * forms)
         by_frequency = -2 * self._values * _form(motions, self._mass, motions)
-        by_scale = np.array([by_frequency, self._lossy[:, 1] @ forms[:, 1]])
+        by_mesh = -self._values * _form(motions, small.mesh, motions)
+        by_scale = np.array([by_mesh, by_frequency, self._lossy[:, 1] @ forms[:, 1]])
         return by_weight / self._energies, by_loss / self._energies, by_scale / self._energies
+
+
+def _mesh_mass(
+    model: Model, basis: Floats, stiffness: Floats, mass: Floats, band_hz: tuple[float, float]
+) -> Floats:
+    """From the estimate for the small model's modes, with the terms between them that unmix them.
+
+    As a mass, it leaves each mode's k_eff and the static capacitance. It fades above the sweep,
+    where the small model's modes are not the full one's.
+    """
+    count, (low, high) = len(mass), to_eigenvalues(band_hz)
+    motions, inner = slice(count), slice(count, -1)
+    potentials = -np.linalg.solve(stiffness[inner, inner], stiffness[inner, motions])
+    condensed = stiffness[motions, motions] + stiffness[motions, inner] @ potentials
+    inverses, shapes = la.eigh(mass, (condensed + condensed.T) / 2 + low * mass)
+    kept = (inverses > 1 / (low + _FADED**2 * high)) & (inverses < 1 / (low * (1 + _RIGID)))
+    values, shapes = 1 / inverses[kept] - low, shapes[:, kept] / np.sqrt(inverses[kept])
+    if not kept.any():
+        return np.zeros_like(mass)
+    whole = basis[:, :-1] @ np.vstack([shapes, potentials @ shapes])
+    excess = SampledMesh(model).energies(whole, values).flexibility() - np.eye(len(values))
+    momenta = mass @ shapes * np.interp(np.sqrt(values / high), [_BEYOND, _FADED], [1, 0])
+    return np.asarray(momenta @ excess @ momenta.T)
 
 
 def _form(left: Numbers, matrix: Floats, right: Numbers) -> Numbers:
@@ -200,7 +252,7 @@ class _Fields:
         self._model, self._electrode, self._slopes = model, electrode, slopes
         self._shares, self._electric = [Share.whole(model), *slopes.shares], electric_rows(model)
         interior, index = model.dofs.interior, model.electrodes.index
-        self._rows = np.array(
+        self.rows = np.array(
             [*range(interior), *(interior + index(x) for x in model.dofs.electrodes)]
         )
         self._driven, self._lowest = interior + index(electrode), float(to_eigenvalues(band_hz[0]))
@@ -237,7 +289,7 @@ class _Fields:
         operator = ShiftInvert(self._model, self._backend)
         # Every field meets the constraints, so their multipliers do no work.
         working = np.ones((len(self._electric), 1))
-        working[self._rows[operator.pencil.multipliers]] = 0.0
+        working[self.rows[operator.pencil.multipliers]] = 0.0
         try:
             for low, high in zip(self._edges[:-1], self._edges[1:], strict=True):
                 shift = operator.move_near(float(to_eigenvalues([low, high]).mean()))
@@ -281,7 +333,7 @@ class _Fields:
                 errors = np.abs(rest * distances * amplitudes[-1])
                 if is_whole or (errors < _CONVERGED * np.linalg.norm(amplitudes, axis=0)).all():
                     vectors = np.zeros((len(self._electric), size + 1))
-                    vectors[self._rows, :size], vectors[self._driven, size] = scaling * basis, 1.0
+                    vectors[self.rows, :size], vectors[self._driven, size] = scaling * basis, 1.0
                     return vectors, np.vstack([amplitudes, np.ones(len(distances))])
             basis = np.hstack([basis, new / rest])
         raise _too_many(high / _BEYOND)
@@ -293,7 +345,7 @@ class _Fields:
         blocks[0, :3] += _LOSS * self._random.standard_normal(3)
         loads = combined(self._shares, blocks, self._electric, fields, np.array([shift]))
         bending = np.zeros_like(fields)
-        bending[self._rows] = operator.solve(loads[self._rows], _CONVERGED)
+        bending[self.rows] = operator.solve(loads[self.rows], _CONVERGED)
         return bending
 
     def _energies(self, vectors: Floats) -> Floats:

@@ -11,6 +11,8 @@ from scipy.optimize import linear_sum_assignment
 
 from piezoembed.arrays import Floats, Ints
 from piezoembed.errors import InputError
+from piezoembed.fit import mesh_error
+from piezoembed.fit.mesh_error import MeshAllowance
 from piezoembed.fit.reduced import STEP, Reduced, Spectrum
 from piezoembed.measure import MeasuredCapacitance, MeasuredMode, Measurements
 from piezoembed.model import to_eigenvalues, to_hz
@@ -111,7 +113,8 @@ class Misfit:
     """The model less the measurements at x = ln(factor), in standard deviations.
 
     `count` is the number of independent residuals: a shape loses one to its scale. `owners` has
-    the place in `quantities` of each residual.
+    the place in `quantities` of each residual, and `deviations` its unit. With a `mesh`, the
+    residuals have its error taken off, and `volume` is the logarithm of their further room.
     """
 
     spectrum: Spectrum
@@ -122,6 +125,10 @@ class Misfit:
     states: list[State]
     count: int = 0
     owners: list[int] = field(default_factory=list)
+    deviations: Floats = field(default_factory=lambda: np.zeros(0))
+    mesh: MeshAllowance | None = None
+    volume: float = 0.0
+    is_simulated: bool = False
 
     @property
     def squares(self) -> float:
@@ -143,7 +150,25 @@ class Misfit:
         self.quantities.append(quantity)
         self.residuals = np.append(self.residuals, residuals / deviation)
         self.jacobian = np.vstack([self.jacobian, slopes / deviation])
+        self.deviations = np.append(self.deviations, np.full(len(residuals), deviation))
         self.count += count
+
+    def allow_for_mesh(self, errors: Floats) -> None:
+        """Take off these relative errors of the nominal modes, and make room for their doubt."""
+        owners = [self.quantities[owner] for owner in self.owners]
+        sizes = np.log1p([0.0 if one.mode is None else errors[one.mode] for one in owners])
+        sizes, kinds = sizes / self.deviations, np.array([one.kind for one in owners])
+        shifts = sizes * (kinds == "hz")
+        scatter = mesh_error.OWN * shifts + mesh_error.COUPLING * sizes * (kinds == "k_eff")
+        widths = np.hypot(1, scatter)
+        self.mesh = mesh = MeshAllowance(
+            mesh_error.COMMON * shifts / widths,
+            (self.residuals - shifts) / widths,
+            self.jacobian / widths[:, None],
+        )
+        self.residuals, self.jacobian = mesh.whitened(mesh.residuals), mesh.whitened(mesh.jacobian)
+        self.deviations = self.deviations * widths
+        self.volume = mesh.volume + float(np.log(widths).sum())
 
     def rests_on(self, vector: Floats, shift: float, deviation: float) -> None:
         """`deviation` is the change of vᵀ(K − σM) v that moves a residual by 1."""
@@ -170,7 +195,21 @@ def misfit_at(reduced: Reduced, data: Measurements, x: Floats, by_order: bool = 
     for capacitance in data.capacitances:
         if capacitance.farads:
             _add_capacitance(misfit, capacitance)
+    misfit.is_simulated = data.same_mesh
+    if mesh_matters(reduced, data):
+        misfit.allow_for_mesh(reduced.mesh_errors)
     return misfit
+
+
+def mesh_matters(reduced: Reduced, data: Measurements) -> bool:
+    """Whether the mesh's error is to be taken off. A measurement without a mode may be of any."""
+    errors, modes = reduced.mesh_errors, [one.mode for one in data.modes]
+    if data.same_mesh or not errors.size:
+        return False
+    own = (
+        errors if None in modes else errors[[x for x in modes if x is not None and x < len(errors)]]
+    )
+    return bool((np.abs(own) > mesh_error.NEGLIGIBLE).any())
 
 
 def _add_coupling(misfit: Misfit, one: MeasuredMode, name: str) -> float:

@@ -18,7 +18,7 @@ from piezoembed.fit.posterior import Posterior
 from piezoembed.fit.reduced import Spectrum
 from piezoembed.model import Model
 
-_LARGE = {"hz": 0.03, "k_eff": 0.1}
+_LARGE = {"hz": 0.03, "k_eff": 0.1, "farads": 0.05}
 """A relative scatter that few models exceed. Below it, every decade is as likely as another."""
 _SIZES = np.geomspace(0.01, 20, 34)
 """The scatters that are weighed, in units of those."""
@@ -55,7 +55,7 @@ def motion_kinds(model: Model, shapes: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class ModelError:
-    """The model's own error in one kind of quantity, "hz" or "k_eff". All sizes are relative.
+    """The model's own error in one kind of quantity: "hz", "k_eff" or "farads". All is relative.
 
     Attributes
     ----------
@@ -79,7 +79,7 @@ class ModelError:
         misfit = found.misfit
         owners = [misfit.quantities[owner] for owner in misfit.owners]
         rows = np.array([one.kind == kind for one in owners])
-        deviations = np.array([one.uncertainty for one in owners])[rows]
+        deviations = misfit.deviations[rows]
         seen = _scatter(found, rows, deviations, _LARGE[kind] * _SIZES)
         # The widening has put a part of the scatter into the errors of the factors already.
         rest = np.sqrt(np.maximum((seen / deviations) ** 2 + 1 - found.widening**2, 0))
@@ -88,12 +88,11 @@ class ModelError:
         # What was not fitted is as likely to be wrong as what was.
         own = [pair for pair in zip(misfit.quantities, before, strict=True) if pair[0].kind == kind]
         corrected = np.sqrt(np.mean([np.log(one.value / was) ** 2 for one, was in own] or [0]))
-        usual = _LARGE[kind] * np.sqrt(np.average(_SIZES**2, weights=_CHANCES))
         modes = [one.mode for one, _ in own]
         hz = [one.value for one in misfit.quantities if one.kind == "hz" and one.mode in modes]
         return cls(
             seen=seen,
-            unseen=float(max(seen, corrected, usual)),
+            unseen=float(max(seen, corrected, usual_scatter(kind))),
             spread=gain * rest,
             kinds=misfit.spectrum.reduced.kinds_of(modes),
             top_hz=max(hz, default=np.inf),
@@ -105,6 +104,11 @@ class ModelError:
         like = self.seen * np.clip(hz / self.top_hz, 1, _FARTHEST)
         taken_up = slopes @ self.spread
         return float(like**2 + ((1 - likeness) * self.unseen) ** 2 + taken_up @ taken_up)
+
+
+def usual_scatter(kind: str) -> float:
+    """That of a model of which nothing was measured."""
+    return float(_LARGE[kind] * np.sqrt(np.average(_SIZES**2, weights=_CHANCES)))
 
 
 def borrowed_coupling(spectrum: Spectrum, electrode: str, place: int, scatter: float) -> float:

@@ -22,8 +22,15 @@ from scipy.special import betaln, softmax
 from piezoembed.arrays import Floats
 from piezoembed.doubts import RunWarning, collecting, repeat
 from piezoembed.errors import InputError, counted
-from piezoembed.fit.misfit import Followed
-from piezoembed.fit.posterior import WIDENED, Fitter, Posterior, Rival, paired_again
+from piezoembed.fit.misfit import Followed, mesh_matters
+from piezoembed.fit.posterior import (
+    WIDENED,
+    Fitter,
+    Posterior,
+    Rival,
+    paired_again,
+    with_or_without_mesh,
+)
 from piezoembed.fit.reduced import Reduced, Spectrum
 from piezoembed.measure import Measurements
 from piezoembed.model import to_hz
@@ -84,7 +91,7 @@ def fit_and_pair(
         data = nominal.without_partners()
         found = PairedFit(nominal, data, fit(data, np.zeros(len(reduced.priors)), False))
     repeat(found.pairing.warnings)
-    data, best = paired_again(fit, found.data, found.best)
+    data, best = with_or_without_mesh(fit, *paired_again(fit, found.data, found.best))
     return found._replace(data=data, best=best)
 
 
@@ -94,13 +101,15 @@ class _Quotients:
     The argument z is ln(factor) in units of the priors. A rigid mode has −∞ for its ln f.
     """
 
-    def __init__(self, spectrum: Spectrum) -> None:
+    def __init__(self, spectrum: Spectrum, measured: Measurements) -> None:
         reduced = spectrum.reduced
         shapes = spectrum.shapes[:, Followed(spectrum).places[spectrum.rigid :]]
         motions = shapes[: len(spectrum.mass)]
         self._reduced, self._rigid = reduced, spectrum.rigid
         self._stiffness = (reduced.stiffness @ shapes * shapes).sum(axis=1).T
         self._mass = (reduced.mass @ motions * motions).sum(axis=1).T
+        if mesh_matters(reduced, measured):
+            self._mass *= (1 + reduced.mesh_errors[spectrum.rigid :, None]) ** 2
 
     def logs(self, z: Floats) -> Floats:
         stiffness, mass = self._energies(z)
@@ -187,12 +196,14 @@ class _PairingSearch:
                 return None
             if len(promising) == 1 and ranked[0][1].best.widening == 1:
                 break
-            quotients = _Quotients(ranked[0][1].best.misfit.spectrum)
+            quotients = _Quotients(ranked[0][1].best.misfit.spectrum, self._measured)
         return _with_rivals(ranked)
 
     @cached_property
     def _nominal(self) -> _Quotients:
-        return _Quotients(Spectrum(self._reduced, np.zeros(len(self._reduced.priors))))
+        return _Quotients(
+            Spectrum(self._reduced, np.zeros(len(self._reduced.priors))), self._measured
+        )
 
     def _guesses(self, quotients: _Quotients) -> dict[_Places, _Guess]:
         """From each start, assign and fit in turn until a pairing comes up again."""
@@ -280,7 +291,7 @@ class _PairingSearch:
             pairing = pair(self._candidates, self._measured, self._options, dict(places))
             data = pairing.without_partners()
             best = self._fit(data, start, False)
-            logs = _Quotients(best.misfit.spectrum).logs(best.x / priors.uncertainties)
+            logs = _Quotients(best.misfit.spectrum, data).logs(best.x / priors.uncertainties)
             if not self._passes_over_a_mode(places, np.exp(logs)):
                 price = self._price(places, logs) + float(self._price_of_scatter(best.widening))
                 return best.cost + price, PairedFit(pairing, data, best)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -15,11 +16,16 @@ from scipy.special import chdtri
 
 from piezoembed.arrays import Floats, Ints
 from piezoembed.errors import InputError
+from piezoembed.fit.mesh_error import EXACT, SIMULATED
 from piezoembed.fit.misfit import Followed, Misfit, misfit_at, spectrum_costs
 from piezoembed.fit.reduced import Reduced
 from piezoembed.measure import Measurements
 
-_FALSE_ALARMS = 0.01
+log = logging.getLogger(__name__)
+
+FALSE_ALARMS = 0.01
+HOPELESS = 0.01
+"""The share of the squares that a step of first order may leave, and a whole fit still remove."""
 WIDENED = 6.0
 """The cost of doubting the stated uncertainties: odds of 20 to 1."""
 _LARGEST = np.log(1e4)
@@ -62,7 +68,13 @@ class Posterior:
         priors = self.misfit.spectrum.reduced.priors.uncertainties
         squares = self.misfit.squares / self.widening**2 + ((self.x / priors) ** 2).sum()
         volume = self.misfit.count * np.log(self.widening) + np.linalg.slogdet(self.root)[1]
+        volume += self.misfit.volume
         return float(squares + 2 * volume + (WIDENED if self.widening > 1 else 0))
+
+    @property
+    def is_chance(self) -> bool:
+        """Whether the stated uncertainties explain the misfit."""
+        return bool(self.misfit.squares <= chdtri(self.freedom, FALSE_ALARMS))
 
     def distance(self, x: Floats) -> float:
         """From another x, in standard errors."""
@@ -82,7 +94,7 @@ def estimate(
 ) -> Posterior:
     """Fit, and if the misfit is more than chance, widen the uncertainties until it is not."""
     best = most_probable(reduced, data, start, by_order=by_order)
-    if best.misfit.squares > chdtri(best.freedom, _FALSE_ALARMS):
+    if not best.is_chance:
         for _ in range(20):
             widening = max(float(np.sqrt(best.misfit.squares / best.freedom)), 1.0)
             if abs(widening / best.widening - 1) < 1e-4:
@@ -136,6 +148,40 @@ def most_probable(
 
 Fitter = Callable[[Measurements, Floats, bool], Posterior]
 """A fit from a start, with the modes followed by their shapes or else by their order."""
+
+
+def with_or_without_mesh(
+    fit: Fitter, data: Measurements, found: Posterior
+) -> tuple[Measurements, Posterior]:
+    """The same, unless the measurements clearly have the mesh's error too, as simulated ones do."""
+    same, reduced = replace(data, same_mesh=True), found.misfit.spectrum.reduced
+    if found.misfit.mesh is None:
+        if not _is_exact(found.misfit):
+            return data, found
+        return same, replace(found, misfit=replace(found.misfit, is_simulated=True))
+    plain, priors = misfit_at(reduced, same, found.x), reduced.priors.uncertainties
+    stacked = np.block(
+        [
+            [plain.jacobian * priors, plain.residuals[:, None]],
+            [np.eye(len(priors)), (found.x / priors)[:, None]],
+        ]
+    )
+    # To first order, no factors leave less. That spares nearly all real parts a second fit.
+    least = np.asarray(np.linalg.qr(stacked, mode="r"))[-1, -1] ** 2
+    if least < HOPELESS * plain.squares + 4 * chdtri(plain.count, FALSE_ALARMS):
+        other = fit(same, found.x, False)
+        if _is_exact(other.misfit) or (other.widening == 1 and other.cost + SIMULATED < found.cost):
+            log.info("the measurements have the mesh's own error, so that is not taken off")
+            return same, other
+    return data, found
+
+
+def _is_exact(misfit: Misfit) -> bool:
+    """Whether the factors, without their priors, meet more measurements than there are factors."""
+    step, _, rank, _ = np.linalg.lstsq(misfit.jacobian, misfit.residuals)
+    left = misfit.residuals - misfit.jacobian @ step
+    return bool(left @ left < EXACT**2 * (misfit.count - rank))
+
 
 _CLOSE = 0.05
 _DECISIVE, _BETTER = 10.0, 0.1

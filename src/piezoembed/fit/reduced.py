@@ -37,6 +37,8 @@ class Reduced:
     readings : (sensors, coordinates) array
     kinds : (nominal modes, 9) array
         How each mode moves, for the errors of the predictions. Empty if that is not known.
+    mesh_errors : (nominal modes,) array
+        The relative error in frequency that the mesh gives each. Empty if that is not known.
     """
 
     priors: Priors
@@ -50,6 +52,7 @@ class Reduced:
     nominal_shapes: Floats
     readings: Floats
     kinds: Floats = field(default_factory=lambda: np.zeros((0, 9)))
+    mesh_errors: Floats = field(default_factory=lambda: np.zeros(0))
 
     def kinds_of(self, modes: Iterable[int | None]) -> Floats:
         """Zeros, which are like no other kind, for a mode whose kind is not known."""
@@ -63,7 +66,8 @@ class Reduced:
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Numbers]) -> Self:
         priors = Priors(*(np.asarray(arrays[one.name]) for one in fields(Priors)))
-        names = [one.name for one in fields(cls)[1:] if one.name != "kinds" or "kinds" in arrays]
+        absent = {"kinds", "mesh_errors"} - set(arrays)
+        names = [one.name for one in fields(cls)[1:] if one.name not in absent]
         own = {name: np.asarray(arrays[name]) for name in names}
         flags = {name: own[name].astype(bool) for name in ("floating", "prepared")}  # even if empty
         return cls(priors, **own | flags)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -15,17 +16,24 @@ from piezoembed.charts.fit_tables import fit_tables
 from piezoembed.charts.markup import tag
 from piezoembed.charts.tables import warning_list
 from piezoembed.doubts import RunWarning
+from piezoembed.fit.mesh_error import COUPLING, MeshAllowance
 from piezoembed.fit.misfit import Misfit, coupling_of
 from piezoembed.fit.model_error import ModelError, borrowed_coupling
+from piezoembed.fit.parameter import Priors
 from piezoembed.fit.posterior import Posterior, Rival
+from piezoembed.fit.reduced import Spectrum
 from piezoembed.measure import Measurements
 from piezoembed.model import Factor, to_hz
+from piezoembed.updating.verdict import MeshShare, mesh_warnings
 
 _WEAK = 0.5
 """A combination of factors is undetermined if it keeps more than this part of its prior error."""
+_FIXED = 0.15
+"""A factor that keeps less than this part of its prior error is confounded with none."""
 _UNSEEN, _SURPRISE, _LIKENESS = 0.8, 3.5, 0.7
 _WEAKEST = 0.01
 """The least k_eff that is predicted."""
+_Measured = Collection[tuple[int, str | None]]
 
 
 class Residual(NamedTuple):
@@ -44,7 +52,10 @@ class Residual(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """A mode that was not measured. `mode` counts the fitted model's from 0."""
+    """A mode that was not measured. `mode` counts the fitted model's from 0.
+
+    `hz` is the part's frequency: the fitted model's, less the estimated error of its mesh.
+    """
 
     mode: int
     hz: float
@@ -72,11 +83,11 @@ class Fit:
         The frequencies, and each k_eff over 0.01, that were not measured. Their standard errors
         allow for the model's own error, and are widest for a mode unlike the measured ones.
     covariance : array
-        Of the logarithms of the factors.
+        Of the logarithms of the factors, with what they may take up of the model's own error.
     confounded : tuple of tuples
         The groups of parameters that the measurements cannot tell apart.
     misfit_before, misfit_after : float
-        The rms of the residuals, in the standard deviations that were stated.
+        The rms of the residuals, in standard deviations, less what the mesh explains.
     widening : float
         The factor by which those were too small for the misfit that remains; usually 1.
     """
@@ -145,86 +156,160 @@ def fit_of(
     """
     priors, after = found.misfit.spectrum.reduced.priors, found.misfit
     spread = np.column_stack([found.spread, *(np.sqrt(x.chance) * x.offset for x in rivals)])
-    errors = np.linalg.norm(spread, axis=1)
-    columns = priors.names, priors.properties, np.exp(found.x), np.exp(found.x) * errors
-    factors = tuple(map(Factor, *(x.tolist() for x in (*columns, priors.uncertainties))))
-    groups = _confounded(found)
-    pairs = zip(before.quantities, after.quantities, strict=True)
-    predictor = _Predictor(found, before, spread, places)
+    values = [one.value for one in before.quantities]
+    own = {kind: ModelError.of(found, values, kind) for kind in ("hz", "k_eff", "farads")}
+    taken_up = [] if after.is_simulated else [one.spread for one in own.values()]
+    whole = np.column_stack([spread, *taken_up])
+    factors = factors_of(priors, found.x, whole)
+    groups = confounded(found.spread / priors.uncertainties[:, None], _FIXED)
+    residuals = tuple(
+        Residual(*first, last.value)
+        for first, last in zip(before.quantities, after.quantities, strict=True)
+    )
+    followed, errors = after.followed.places, after.spectrum.reduced.mesh_errors
+    measured = {(followed[x.mode], x.electrode) for x in residuals if x.mode is not None}
+    predictor = Predictor(
+        after.spectrum, followed, spread, own["hz"], own["k_eff"], errors, after.mesh
+    )
+    wanted = {mode: at for mode, at in enumerate(places.tolist()) if at >= after.spectrum.rigid}
+    widened = ", once their uncertainties are widened" if found.widening > 1 else ""
     return Fit(
         factors=factors,
-        covariance=spread @ spread.T,
+        covariance=whole @ whole.T,
         confounded=tuple(tuple(str(factors[place]) for place in group) for group in groups),
-        residuals=tuple(Residual(*first, last.value) for first, last in pairs),
+        residuals=residuals,
         misfit_before=before.rms,
         misfit_after=after.rms,
         widening=found.widening,
-        predictions=tuple(predictor.frequencies()),
-        couplings=tuple(predictor.couplings()),
-        warnings=(*_doubts(found, factors, groups), *_doubts_of_modes(after, given)),
+        predictions=tuple(predictor.frequencies(wanted, measured)),
+        couplings=tuple(predictor.couplings(wanted, measured)),
+        warnings=(
+            *(
+                doubts_of_mesh(residuals, errors[[x.mode or 0 for x in residuals]])
+                if after.mesh
+                else ()
+            ),
+            *_doubts_of_misfit(found),
+            *doubts_of_factors(factors_of(priors, found.x, spread), groups, remark=widened),
+            *_doubts_of_modes(after, given),
+        ),
     )
 
 
-class _Predictor:
-    """What was not measured, with the errors of the factors and the model's own."""
+def factors_of(priors: Priors, x: Floats, spread: Floats) -> tuple[Factor, ...]:
+    """From their logarithms, and S for which S Sᵀ is the covariance of those."""
+    errors = np.exp(x) * np.linalg.norm(spread, axis=1)
+    columns = priors.names, priors.properties, np.exp(x), errors, priors.uncertainties
+    return tuple(map(Factor, *(one.tolist() for one in columns)))
 
-    def __init__(self, found: Posterior, before: Misfit, spread: Floats, places: Ints) -> None:
-        self._spread, self._misfit = spread, found.misfit
-        values = [one.value for one in before.quantities]
-        self._hz_error, self._k_error = (ModelError.of(found, values, x) for x in ("hz", "k_eff"))
-        spectrum, followed = found.misfit.spectrum, found.misfit.followed.places.tolist()
-        self._places = {mode: at for mode, at in enumerate(places.tolist()) if at >= spectrum.rigid}
-        self._kinds = dict(
-            zip(followed, spectrum.reduced.kinds_of(range(len(followed))), strict=True)
-        )
-        self._measured = {
-            (followed[one.mode], one.electrode)
-            for one in found.misfit.quantities
-            if one.mode is not None
-        }
 
-    def frequencies(self) -> Iterator[Prediction]:
-        spectrum, own = self._misfit.spectrum, self._hz_error
-        for mode, place in self._places.items():
-            if (place, None) not in self._measured:
-                hz = float(to_hz(spectrum.values[place]))
-                slopes = spectrum.value_slopes(place) / (2 * spectrum.values[place])
-                yield Prediction(mode, hz, hz * self._error(own, place, slopes))
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """What was not measured, with the errors of the factors and the model's own.
 
-    def couplings(self) -> Iterator[PredictedCoupling]:
-        spectrum, own = self._misfit.spectrum, self._k_error
+    `followed` has the place in the spectrum of each mode that its reduced model describes. The
+    methods take the places of the modes that are wanted, by their numbers, and the measured pairs
+    of a place and an electrode, which is None for a frequency.
+    """
+
+    spectrum: Spectrum
+    followed: Ints
+    spread: Floats
+    hz_error: ModelError
+    k_error: ModelError
+    mesh_errors: Floats
+    mesh: MeshAllowance | None
+
+    def frequencies(self, wanted: Mapping[int, int], measured: _Measured) -> Iterator[Prediction]:
+        for mode, place in wanted.items():
+            if (place, None) not in measured:
+                value = self.spectrum.values[place]
+                hz, slopes = float(to_hz(value)), self.spectrum.value_slopes(place) / (2 * value)
+                doubt = 0.0
+                if self.mesh:
+                    excess, its_slopes, doubt = self.mesh.taken_off(self._mesh_error(place))
+                    hz, slopes = hz * math.exp(-excess), slopes - its_slopes
+                variance = self._variance(self.hz_error, place, slopes) + doubt
+                yield Prediction(mode, hz, hz * math.sqrt(variance))
+
+    def couplings(
+        self, wanted: Mapping[int, int], measured: _Measured
+    ) -> Iterator[PredictedCoupling]:
+        spectrum = self.spectrum
         for name in spectrum.reduced.electrodes[spectrum.reduced.prepared].tolist():
             distances = np.abs(spectrum.distances(name))
-            for mode, place in self._places.items():
+            for mode, place in wanted.items():
                 is_seen = distances[place] > _WEAKEST**2 * spectrum.values[place]
-                if is_seen and (place, name) not in self._measured:
+                if is_seen and (place, name) not in measured:
                     k_eff, slopes = coupling_of(spectrum, place, name)[:2]
-                    borrowed = borrowed_coupling(spectrum, name, place, self._hz_error.seen)
-                    error = np.hypot(k_eff * self._error(own, place, slopes), borrowed)
-                    yield PredictedCoupling(mode, name, k_eff, float(error))
+                    borrowed = borrowed_coupling(spectrum, name, place, self.hz_error.seen)
+                    variance = self._variance(self.k_error, place, slopes)
+                    variance += (COUPLING * self._mesh_error(place)) ** 2
+                    error = math.hypot(k_eff * math.sqrt(variance), borrowed)
+                    yield PredictedCoupling(mode, name, k_eff, error)
 
-    def _error(self, own: ModelError, place: int, slopes: Floats) -> float:
-        hz, changes = float(to_hz(self._misfit.spectrum.values[place])), slopes @ self._spread
-        kind = self._kinds.get(place, np.zeros(9))  # a mode may come from above the nominal ones
-        return float(np.sqrt(changes @ changes + own.variance(hz, kind, slopes)))
+    def _mesh_error(self, place: int) -> float:
+        """A mode may come from above those that are known, and then has the largest of theirs."""
+        errors = self.mesh_errors
+        if self.mesh is None:
+            return 0.0
+        return float(next(iter(errors[self.followed == place]), errors[np.abs(errors).argmax()]))
+
+    def _variance(self, own: ModelError, place: int, slopes: Floats) -> float:
+        hz, changes = float(to_hz(self.spectrum.values[place])), slopes @ self.spread
+        kind = self.spectrum.reduced.kinds_of(np.flatnonzero(self.followed == place).tolist())
+        return float(changes @ changes + own.variance(hz, kind.sum(axis=0), slopes))
 
 
-def _confounded(found: Posterior) -> list[Ints]:
-    """Factors whose errors come mostly from a combination of them that the data leave open."""
-    _, sizes, directions = la.svd(found.root)
-    spread = directions.T / sizes
-    covariance, weak = spread @ spread.T, spread[:, 1 / sizes > _WEAK]
-    variances = np.diag(covariance)
-    inflation = variances * (found.root**2).sum(axis=0)
-    open_ = ((weak**2).sum(axis=1) > variances / 2) & (inflation > 2)
+def confounded(spread: Floats, fixed: float) -> list[Ints]:
+    """Factors whose errors come mostly from a combination of them that the data leave open.
+
+    S Sᵀ is their covariance, in units of their priors. One whose error is less than `fixed` is not
+    among them.
+    """
+    directions, sizes, _ = la.svd(spread, full_matrices=False)
+    variances, weak = (spread**2).sum(axis=1), (directions * sizes)[:, sizes > _WEAK]
+    inflation = variances * ((directions / sizes) ** 2).sum(axis=1)
+    open_ = ((weak**2).sum(axis=1) > variances / 2) & (inflation > 2) & (variances > fixed**2)
     linked = np.abs(weak @ weak.T) > 0.3 * np.sqrt(np.outer(variances, variances))
     count, labels = connected_components(linked & np.outer(open_, open_))
     return [group for x in range(count) if len(group := np.flatnonzero(labels == x)) > 1]
 
 
-def _doubts(
-    found: Posterior, factors: tuple[Factor, ...], groups: list[Ints]
+def doubts_of_factors(
+    factors: Sequence[Factor], groups: Sequence[Ints], spared: Sequence[int] = (), remark: str = ""
 ) -> Iterator[RunWarning]:
+    """The measurements need not narrow the `spared` ones. `remark` says why they may not."""
+    for group in groups:
+        *others, last = (str(factors[place]) for place in group)
+        names = f"{', '.join(others)} and {last}"
+        yield RunWarning(
+            "confounded",
+            f"the measurements cannot tell {names} apart; their priors share out the change",
+        )
+    for place, one in enumerate(factors):
+        alone = not any(place in group for group in [*groups, spared])
+        if alone and one.standard_error > _UNSEEN * one.prior * one.factor:
+            yield RunWarning("unseen", f"the measurements say little about {one}{remark}")
+        if (distance := abs(math.log(one.factor)) / one.prior) > _SURPRISE:
+            yield RunWarning(
+                "prior",
+                f"{one} × {one.factor:.3g} is {distance:.2g} times its prior uncertainty from 1; "
+                "widen that, or look for another cause",
+            )
+
+
+def doubts_of_mesh(residuals: Sequence[Residual], errors: Floats) -> list[RunWarning]:
+    """`errors` has the mesh's in the mode of each residual."""
+    shares = [
+        MeshShare(one.mode or 0, error, one.before / one.measured - 1, one.uncertainty)
+        for one, error in zip(residuals, errors.tolist(), strict=True)
+        if one.kind == "hz"
+    ]
+    return mesh_warnings(shares, is_fitted=True)
+
+
+def _doubts_of_misfit(found: Posterior) -> Iterator[RunWarning]:
     if found.widening > 1:
         yield RunWarning(
             "misfit",
@@ -238,24 +323,6 @@ def _doubts(
             "the parameters use up every measurement, so a missing one would not show; the "
             "standard errors hold only if the model has no other fault",
         )
-    for group in groups:
-        *others, last = (str(factors[place]) for place in group)
-        names = f"{', '.join(others)} and {last}"
-        yield RunWarning(
-            "confounded",
-            f"the measurements cannot tell {names} apart; their priors share out the change",
-        )
-    for place, one in enumerate(factors):
-        alone = not any(place in group for group in groups)
-        if alone and one.standard_error > _UNSEEN * one.prior * one.factor:
-            widened = ", once their uncertainties are widened" if found.widening > 1 else ""
-            yield RunWarning("unseen", f"the measurements say little about {one}{widened}")
-        if (distance := abs(found.x[place]) / one.prior) > _SURPRISE:
-            yield RunWarning(
-                "prior",
-                f"{one} × {one.factor:.3g} is {distance:.2g} times its prior uncertainty from 1; "
-                "widen that, or look for another cause",
-            )
 
 
 def _doubts_of_modes(misfit: Misfit, given: Measurements) -> Iterator[RunWarning]:

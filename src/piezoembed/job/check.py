@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 
 from piezoembed.doubts import collecting, warn
 from piezoembed.errors import InputError
-from piezoembed.fit.result import Prediction
+from piezoembed.fit.calibration import Calibration
 from piezoembed.measure import MeasuredMode, Measurements
 from piezoembed.model import Losses, Model
 from piezoembed.updating import (
@@ -108,10 +108,10 @@ class Checker:
         self._before = self._solved(nominal)
         self.count = len(self._before.modes) if self._before.modes.indices[0] == 0 else 0
 
-    def check(self, updated: Model, predictions: Sequence[Prediction]) -> Check:
+    def check(self, updated: Model, fit: Calibration | None) -> Check:
         """It warns if the updated model is the worse one."""
         after = self._solved(updated)
-        found = self._of_curve(after) if self._held.sweep else self._of_modes(after, predictions)
+        found = self._of_curve(after) if self._held.sweep else self._of_modes(after, fit)
         percent = [None if x is None else 100 * x for x in (found.before_rms, found.after_rms)]
         for unit, (old, new) in {"%": percent, "dB": [found.before_db, found.after_db]}.items():
             if old is not None and new and new > max(_WORSE * old, old + _NOTICEABLE[unit]):
@@ -151,7 +151,7 @@ class Checker:
             dbs.append(misfit.db if misfit else None)
         return Check((), *dbs)
 
-    def _of_modes(self, after: Basis, predictions: Sequence[Prediction]) -> Check:
+    def _of_modes(self, after: Basis, fit: Calibration | None) -> Check:
         """A number names a nominal mode, which the update may have moved past others."""
         before, held = self._before, self._held.modes
         products = before.modes.shapes.T @ (before.model.mass @ after.modes.shapes)
@@ -159,6 +159,7 @@ class Checker:
         now = dict(zip(before.numbers[rows].tolist(), after.numbers[columns].tolist(), strict=True))
         old = self._paired(before, held)
         new = self._paired(after, [replace(x, mode=now.get(x.mode, x.mode)) for x in held])
+        predictions, fitted_hz = (fit.predictions, fit.modes.hz) if fit else ((), np.zeros(0))
         found = []
         for row, one in enumerate(held):
             was = float(before.modes.hz[old[row][0]]) if row in old else None
@@ -166,9 +167,9 @@ class Checker:
                 found.append(CheckedMode(one.hz, None, was, None, None, None))
                 continue
             (place, mac), hz = new[row], float(after.modes.hz[new[row][0]])
-            error = next(
-                (x.standard_error_hz for x in predictions if abs(x.hz / hz - 1) < 1e-6), None
-            )
+            # The updated model still has the mesh's error, which a prediction is without.
+            own = [x for x in predictions if abs(fitted_hz[x.mode] / hz - 1) < 1e-6]
+            error = float(np.hypot(own[0].standard_error_hz, own[0].hz - hz)) if own else None
             number = int(after.numbers[place])
             found.append(CheckedMode(one.hz, number if number >= 0 else None, was, hz, error, mac))
         return Check(tuple(found))

@@ -11,10 +11,12 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from piezoembed import __version__
+from piezoembed.arrays import Floats
 from piezoembed.charts.tables import certificate_html
 from piezoembed.doubts import RunWarning, collecting
 from piezoembed.errors import InputError, PiezoEmbedError, counted
 from piezoembed.fem.design import Design
+from piezoembed.fem.discretisation import mesh_errors
 from piezoembed.fem.values import about
 from piezoembed.fit.calibration import Calibration, fit_family
 from piezoembed.fit.causes import Ranking, rank_on_factor
@@ -103,6 +105,14 @@ class Run:
         return self.basis.modes
 
     @property
+    def mesh_errors(self) -> Floats | None:
+        """For each of `modes`, the estimated relative error that the mesh gives its frequency.
+
+        It is positive if that is too high. None for matrices, and for a model updated before.
+        """
+        return mesh_errors(self.model, self.modes)
+
+    @property
     def warnings(self) -> tuple[RunWarning, ...]:
         return self.updated.warnings
 
@@ -127,11 +137,17 @@ class Run:
 
     def to_dict(self) -> dict[str, Any]:
         """The content of summary.json."""
+        certificate, errors = self.certificate.to_dict(), self.mesh_errors
+        if errors is not None:
+            by_number = dict(zip((self.modes.indices + 1).tolist(), errors.tolist(), strict=True))
+            for target in certificate["targets"]:
+                target["mesh_error"] = by_number.get(target["mode"])
         return {
             "version": __version__,
             **describe_model(self.updated),
             **describe_modes(self.modes),
-            **self.certificate.to_dict(),
+            "mesh_errors": None if errors is None else errors.tolist(),
+            **certificate,
             "pairing": self.pairing.to_dict(),
             **(self.calibration.to_dict() if self.calibration else {}),
             "causes": self.causes and self.causes.to_dict(),
@@ -286,9 +302,10 @@ def _update(
         result = update_basis(basis, measured, options)
         result.pairing.announce()
     updated, certificate = result.model(), result.certificate()
+    mesh_errors(basis.model, basis.modes)  # now, while the stages are timed
     if checker:
         with stage("check"), about("check"), collecting() as doubts:
-            check = checker.check(updated, calibration.predictions if calibration else ())
+            check = checker.check(updated, calibration)
         updated = updated.with_warnings(doubts)
     return Run(
         basis=basis,

@@ -42,6 +42,8 @@ class Measurements:
         Otherwise a mode within 1% of a branch takes from it what it lacks.
     uncertainty, k_uncertainty, shape_uncertainty, capacitance_uncertainty : float
         Relative standard deviations for the measurements that state none.
+    same_mesh : bool
+        They were simulated on the model's own mesh, whose error then has no part in the misfit.
     warnings : tuple of RunWarning
         Doubts that arose in reading them.
     """
@@ -55,6 +57,7 @@ class Measurements:
     k_uncertainty: float | None = None
     shape_uncertainty: float | None = None
     capacitance_uncertainty: float | None = None
+    same_mesh: bool = False
     warnings: tuple[RunWarning, ...] = ()
 
     def __post_init__(self) -> None:
@@ -104,6 +107,7 @@ class Measurements:
             (*self.capacitances, *other.capacitances),
             sensors=self.sensors or other.sensors,
             sweep=self.sweep or other.sweep,
+            same_mesh=self.same_mesh or other.same_mesh,
             warnings=tuple(dict.fromkeys(self.warnings + other.warnings)),
             **{name: getattr(self, name) or getattr(other, name) for name in defaults},
         )

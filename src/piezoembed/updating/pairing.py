@@ -43,6 +43,8 @@ log = logging.getLogger(__name__)
 
 _CLEARLY = 0.05
 """By so much less cost, another mode suits a named measurement better."""
+_FAINT_PEAK = 30 * FAINT
+"""A sweep's peak with a k² below this may well be of a mode that the electrode hardly sees."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -352,6 +354,7 @@ class _Pairer(Assigner):
             and electrode
             and row not in self._shapes
             and self._shares(electrode)[place] < FAINT
+            and not (one.peak and one.peak.own_k_eff**2 < _FAINT_PEAK)
         ):
             warn(
                 "mode",

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
 
 from piezoembed.doubts import RunWarning
-from piezoembed.errors import InputError, PiezoEmbedError
+from piezoembed.errors import InputError, PiezoEmbedError, counted
+from piezoembed.fem.discretisation import mesh_errors
 from piezoembed.model import Antiresonance, Step, to_hz
 from piezoembed.response.modal import ModalSum
+from piezoembed.updating.basis import Basis
 from piezoembed.updating.curves import CurveMisfit
 from piezoembed.updating.electrodes import ElectrodeError
 from piezoembed.updating.pairing import Pairing
@@ -17,6 +22,10 @@ MOVE = 0.10
 """Of a frequency."""
 COUPLING, CAPACITANCE, COMPLIANCE, MASS = 1.25, 1.3, 1.3, 1.25
 """Factors, either way. Data sheets give piezoelectric constants and permittivities to 10 or 20%."""
+MESH = 0.015
+"""The least error of a mesh, in frequency, that is worth a warning."""
+_CLOSE, _FAINT = 0.1, 0.005
+"""Modes this near in frequency trade their couplings. So small a part of the whole k² is faint."""
 _LACKING = 0.01
 """Of a measured k²."""
 _WIRING = (
@@ -37,7 +46,8 @@ def judge(
         warnings += _of_mechanics(name, before[place], after[place], step.mass_factors[place])
         for one in step.antiresonances[place]:
             if one.target_hz:
-                warnings += _of_coupling(name, one, step.mass_factors[place])
+                is_shared = _is_shared_out(step, place, one)
+                warnings += _of_coupling(name, one, step.mass_factors[place], is_shared)
     for name, change in step.capacitances.items():
         farads = change.after if change.target else None
         if farads is None and misfit and misfit.electrode == name:
@@ -47,6 +57,67 @@ def judge(
     if misfit and misfit.is_poor:
         warnings.append(_of_fit(misfit, step.adjust))
     return sorted(warnings, key=lambda one: _CAUSES_FIRST.index(one.kind))
+
+
+def judge_mesh(basis: Basis, pairing: Pairing) -> list[RunWarning]:
+    """Of a model that was not fitted. A fit has weighed the mesh's error itself."""
+    if basis.model.fitted or pairing.measurements.same_mesh:
+        return []
+    if (errors := mesh_errors(basis.model, basis.modes)) is None:
+        return []
+    modes = basis.modes
+    numbers = np.where(modes.indices >= 0, modes.indices, basis.numbers).tolist()
+    pairs = zip(pairing.places, pairing.measurements.modes, pairing.measured, strict=True)
+    return mesh_warnings(
+        MeshShare(numbers[at], errors[at], modes.hz[at] / one.hz - 1, one.hz_deviation)
+        for at, one, row in pairs
+        if row >= 0 and one.is_physical
+    )
+
+
+class MeshShare(NamedTuple):
+    """A mode's number from 0, and three relative amounts of its frequency.
+
+    They are how much too high the mesh puts it, how much higher than its measurement the nominal
+    model has it, and the deviation of that measurement.
+    """
+
+    mode: int
+    error: float
+    misfit: float
+    deviation: float
+
+
+def mesh_warnings(shares: Iterable[MeshShare], is_fitted: bool = False) -> list[RunWarning]:
+    """One for all the modes in which the mesh's error rivals what is corrected."""
+    corrected = [one for one in sorted(shares) if abs(one.misfit) > 3 * one.deviation]
+    rivals = [one for one in corrected if abs(one.error) > max(MESH, abs(one.misfit) / 2)]
+    if not rivals:
+        return []
+    first, *others = rivals
+    message = (
+        f"the mesh puts mode {first.mode + 1 or '?'} about {_too(first.error)}, and the model has "
+        f"it {_too(first.misfit)} against its measurement"
+    )
+    if others:
+        worst = max(others, key=lambda one: abs(one.error))
+        message += (
+            f"; the mesh's error also rivals the misfit of {counted(len(others), 'other mode')}, "
+            f"with {_too(worst.error)} in mode {worst.mode + 1 or '?'}"
+        )
+    if is_fitted:
+        message += (
+            ". The fit keeps that estimate out of its factors, at the price of wider errors, but "
+            "the modes that were not measured still have it"
+        )
+    remedy = "Use a finer mesh (refine = 1 under [mesh]) or quadratic cells"
+    if first.error < 0:
+        remedy += ', or mass = "consistent"'
+    return [RunWarning("mesh", f"{message}. {remedy}")]
+
+
+def _too(share: float) -> str:
+    return f"{abs(share):.1%} too {'high' if share > 0 else 'low'}"
 
 
 @contextmanager
@@ -96,7 +167,25 @@ def _of_mechanics(name: str, before: float, after: float, mass: float) -> Iterat
         )
 
 
-def _of_coupling(name: str, one: Antiresonance, mass: float) -> Iterator[RunWarning]:
+def _is_shared_out(step: Step, place: int, own: Antiresonance) -> bool:
+    """Whether a mode's coupling has changed only as close modes share theirs out differently.
+
+    That is so if they have together what they had, or if it is faint beside all that was measured.
+    """
+    hz, squares, near = to_hz(step.targets), [], []
+    for at, others in enumerate(step.antiresonances):
+        for one in (x for x in others if x.electrode == own.electrode and x.target_hz):
+            factor = one.coupling_factor**2 / abs(step.mass_factors[at])
+            squares.append(one.k_eff_before**2 * np.array([1, factor]))
+            near.append(abs(hz[at] / hz[place] - 1) < _CLOSE)
+    before, after = np.sum(squares, axis=0, where=np.array(near)[:, None])
+    is_faint = max(before, after) < _FAINT * np.sum(squares, axis=0).min()
+    return bool(is_faint or (sum(near) > 1 and not _beyond(after / max(before, 1e-30), COUPLING)))
+
+
+def _of_coupling(
+    name: str, one: Antiresonance, mass: float, is_shared: bool
+) -> Iterator[RunWarning]:
     if one.neighbour_hz is not None:
         yield RunWarning(
             "mode",
@@ -108,7 +197,8 @@ def _of_coupling(name: str, one: Antiresonance, mass: float) -> Iterator[RunWarn
     before, after = one.k_eff_before, one.k_eff_after
     # A neighbour can take a mode's antiresonance, so its own charge must have changed too.
     charge = one.coupling_factor / abs(mass) ** 0.5
-    if _beyond(after / max(before, 1e-30), COUPLING) and _beyond(charge, COUPLING**0.5):
+    is_changed = _beyond(after / max(before, 1e-30), COUPLING) and _beyond(charge, COUPLING**0.5)
+    if is_changed and not is_shared:
         message = (
             f"{name} has a k_eff of {after:.3g} on {one.electrode!r}, where the model had "
             f"{before:.3g}. {_WIRING}; then the planes of symmetry and the material"
