@@ -178,7 +178,8 @@ def with_settings(measured: Measurements, job: Job) -> Measurements:
         replace(one, farads=one.farads and one.farads * files.fraction)
         for one in measured.capacitances
     ]
-    measured = replace(measured, capacitances=capacitances, **files.given(*_UNCERTAINTIES))
+    settings = files.given(*_UNCERTAINTIES, "same_mesh")
+    measured = replace(measured, capacitances=capacitances, **settings)
     return measured.on(files.electrode)
 
 

@@ -157,6 +157,7 @@ class MeasurementFiles(JobTable):
     k_uncertainty: Fraction | None = key("the same for a k_eff")
     capacitance_uncertainty: Fraction | None = key("the same for a capacitance")
     shape_uncertainty: Fraction | None = key("the same for a shape's readings, against their rms")
+    same_mesh: bool = key("they were simulated on this very mesh, and so share its error", False)
 
 
 class ParameterTable(JobTable):
