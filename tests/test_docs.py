@@ -17,7 +17,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SOURCE = Path(pe.__file__).parent
 RUNNABLE = [
     *("models", "updating", "response", "losses", "loads", "scripting", "batch", "solving"),
-    *("meshes", "circuits"),
+    *("meshes", "circuits", "fields"),
 ]
 WITH_JOBS = ["measurements", "updating", "meshes", "materials", "decks", "archives", "matrices"]
 

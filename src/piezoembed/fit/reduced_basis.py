@@ -146,7 +146,7 @@ class ReducedBasis:
         if self._solver.route.shift == "below":
             return None
         motions = self._expand(spectrum.shapes[:, : self._known])[: self._solver.model.size]
-        shapes = motions.astype(np.float32)
+        shapes: Floats = motions.astype(np.float32)
         values = spectrum.values[: self._known].copy()
         values[: spectrum.rigid] = 0.0
         return Estimate(values, lambda which: shapes[:, which], np.finfo(float).tiny)

@@ -8,14 +8,16 @@ import numpy as np
 import scipy.linalg as la
 
 from piezoembed.arrays import Floats
-from piezoembed.linalg.dense import symmetrized
+from piezoembed.linalg.dense import symmetrized, weighted_squares
 from piezoembed.linalg.threads import tall_product
 from piezoembed.model import Modes
 from piezoembed.response.modal import ModalSum
 from piezoembed.response.ports import Ports, Signal
 from piezoembed.solve import ShiftInvert
 
-_DEPENDENT = 1e-10
+_DEPENDENT, _MOSTLY = 1e-10, 0.5
+_RESOLVED = 1e-14
+"""The least eigenvalue of a Gram matrix that rounding leaves alone, against its largest."""
 _FIELDS = 6
 _NO_CHARGE = 1e-18
 """A share of an electrode's response this small is the square of a rounding error."""
@@ -88,7 +90,7 @@ class LanczosRemainder(Remainder):
     def __init__(self, operator: ShiftInvert, modes: Modes, ports: Ports, accuracy: float) -> None:
         super().__init__(operator, modes, ports)
         self._accuracy, self._massless = accuracy, ~operator.model.massive
-        self._fields = self._loads[:, :0]
+        self._fields: Floats = self._loads[:, :0]
 
     def sums(self) -> Iterator[ModalSum]:
         readings = self._ports.readings
@@ -235,7 +237,7 @@ class GalerkinRemainder(Remainder):
         return np.where(self._is_motion, motions, potentials)
 
     def _projected(self, forces: Floats) -> Floats:
-        apart = np.hstack([forces * ~self._is_motion, forces * self._is_motion])
+        apart = np.hstack(self._apart(forces))
         both = tall_product(self._vectors, apart).reshape(-1, 2, forces.shape[1])
         return np.asarray(both[self._rows, self._moves.astype(int)])
 
@@ -246,17 +248,15 @@ class GalerkinRemainder(Remainder):
 
     def _extend(self, block: Floats) -> bool:
         """Add what is new in the block, and tell whether anything was."""
-        if len(self._rows):
-            block -= self._expanded(self._projected(self._weights * block))
+        block[self._operator.pencil.references] = 0.0  # a constant potential has no energy
+        block = self._new_part(block, _DEPENDENT)
         block = np.where(self._is_motion, self._without_modes(block), block)
-        if len(self._rows):
-            block -= self._expanded(self._projected(self._weights * block))
-        parts = [self._orthonormal(block * rows) for rows in (~self._is_motion, self._is_motion)]
-        if not (width := max(part.shape[1] for part in parts)):
-            return False
+        block = self._new_part(block, _MOSTLY, sizes=np.ones((2, block.shape[1])))
+        parts = [part[:, part.any(axis=0)] for part in self._apart(block)]
         first, new = len(self._vectors), np.hstack(parts)
-        packed = sum(np.pad(part, ((0, 0), (0, width - part.shape[1]))) for part in parts)
-        self._vectors = np.vstack([self._vectors, np.transpose(packed)])
+        if not new.size:
+            return False
+        self._vectors = np.vstack([self._vectors, block[:, block.any(axis=0)].T])
         for moves, part in enumerate(parts):
             self._rows = np.append(self._rows, first + np.arange(part.shape[1]))
             self._moves = np.append(self._moves, np.full(part.shape[1], bool(moves)))
@@ -268,12 +268,26 @@ class GalerkinRemainder(Remainder):
         self._read = np.hstack([self._read, self._ports.readings @ new])
         return True
 
-    def _orthonormal(self, block: Floats) -> Floats:
-        gram = block.T @ (self._weights * block)
-        lengths = np.sqrt(np.diag(gram)) + np.finfo(float).tiny ** 0.5
-        shares, turn = la.eigh(gram / np.outer(lengths, lengths))
-        kept = shares > _DEPENDENT
-        return np.asarray(block @ (turn[:, kept] / np.sqrt(shares[kept]) / lengths[:, None]))
+    def _new_part(self, block: Floats, least: float, sizes: Floats | None = None) -> Floats:
+        """Orthonormal motions and potentials outside the basis, followed by zeros.
+
+        What is less than the `least` of its column is dropped, as when a small patch has no more.
+        """
+        if sizes is None:
+            sizes = np.sqrt([weighted_squares(x, self._weights[:, 0]) for x in self._apart(block)])
+        if len(self._rows):
+            block = block - self._expanded(self._projected(self._weights * block))
+        new = np.zeros_like(block)
+        for part, size in zip(self._apart(block), sizes, strict=True):
+            part /= np.where(size > 0, size, 1.0)
+            squares, turn = la.eigh(part.T @ (self._weights * part))
+            kept = squares > max(least**2, _RESOLVED * squares[-1])
+            new[:, : kept.sum()] += part @ (turn[:, kept] / np.sqrt(squares[kept]))
+        return new
+
+    def _apart(self, block: Floats) -> tuple[Floats, Floats]:
+        """The potentials, and the motions."""
+        return block * ~self._is_motion, block * self._is_motion
 
 
 def _bordered(matrix: Floats, columns: Floats) -> Floats:
