@@ -79,6 +79,7 @@ def test_auto_switches_or_refuses_when_the_factor_would_not_fit(monkeypatch, bac
     model = pe.gallery.block(18)
     monkeypatch.setattr(choice, "available_bytes", lambda: 30 * model.sparse_stiffness.nnz)
     monkeypatch.setattr(choice, "_MULTIGRID_BYTES_PER_ENTRY", 20)
+    monkeypatch.setattr(choice, "_has_disk_mode", lambda _: False)
     for name, module in (("pardiso", pardiso), ("rslab", rslab), ("cholmod", cholmod)):
         if name != backend:
             monkeypatch.setattr(module, "library", lambda: None)

@@ -48,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except PiezoEmbedError as error:
         return _fail(str(error), 1)
     except MemoryError:
-        return _fail("out of memory; --backend amg needs the least", 1)
+        return _fail("out of memory; PIEZOEMBED_MEMORY_GB tells the solver how much it may use", 1)
     except Terminated as cause:
         status = _fail("terminated", 128 + cause.args[0])
         signal.raise_signal(cause.args[0])  # so that a scheduler sees how the process ended

@@ -1,4 +1,4 @@
-"""Choosing a factorization that is installed, and whose factor fits in memory."""
+"""Choosing a factorization that is installed, and whose factor fits in memory or on disk."""
 
 import logging
 from collections.abc import Callable
@@ -14,6 +14,7 @@ from piezoembed.linalg import mkl
 from piezoembed.solve.backends import cholmod, pardiso, rslab
 from piezoembed.solve.backends.amg import Multigrid
 from piezoembed.solve.backends.blocks import splits
+from piezoembed.solve.backends.disk import PardisoOnDisk
 from piezoembed.solve.backends.factorization import Factorization, Threaded
 from piezoembed.solve.backends.memory import available_bytes
 from piezoembed.solve.backends.slepc import Slepc
@@ -64,6 +65,13 @@ def choose(pencil: ScaledPencil, backend: Backend, single: bool = False) -> Fact
             )
         return direct
     direct.close()
+    if _has_disk_mode(backend):
+        for in_single in _precisions(pencil, single):
+            on_disk = PardisoOnDisk(pencil, in_single)
+            if not (shortage := why_too_big(pencil, on_disk)):
+                return _announced(on_disk, problem)
+            on_disk.close()
+        problem = f"{problem}; {shortage}"
     if backend != "auto" or not splits(pencil):
         raise SolveError(f"{problem}; the backend 'amg' needs less, and 'slepc' uses a cluster")
     multigrid = _multigrid(pencil, f"{problem}, and ")
@@ -71,12 +79,41 @@ def choose(pencil: ScaledPencil, backend: Backend, single: bool = False) -> Fact
     return multigrid
 
 
-def in_double(pencil: ScaledPencil, backend: Backend, single: Threaded) -> Factorization:
-    """What takes the place of a factorization in single precision. It may not fit."""
+def in_double(
+    pencil: ScaledPencil, backend: Backend, single: Threaded, required: bool = False
+) -> Factorization:
+    """What takes the place of a factorization in single precision. It may not fit.
+
+    It leaves memory for the disk only if double precision is `required`.
+    """
     double = single.in_double()
+    if double.is_on_disk:
+        return double
     if backend == "auto" and double.name == "rslab" and pardiso.library():
-        return double if _has_room_to_spare(pencil, double) else pardiso.Pardiso(pencil)
+        if _has_room_to_spare(pencil, double):
+            return double
+        double = pardiso.Pardiso(pencil)
+    if required and _has_disk_mode(backend) and (problem := why_too_big(pencil, double)):
+        double.close()
+        on_disk = PardisoOnDisk(pencil, single=False)
+        return on_disk if why_too_big(pencil, on_disk) else _announced(on_disk, problem)
     return double
+
+
+def _has_disk_mode(backend: Backend) -> bool:
+    return backend in ("auto", "pardiso") and pardiso.library() is not None
+
+
+def _precisions(pencil: ScaledPencil, single: bool) -> list[bool]:
+    """Whether the factor is in single precision, for each choice from the best down."""
+    if not splits(pencil):
+        return [False]
+    return [True] if single else [False, True]
+
+
+def _announced(on_disk: PardisoOnDisk, problem: str) -> PardisoOnDisk:
+    log.warning("%s, so the factor is kept on disk, in %s", problem, on_disk.folder())
+    return on_disk
 
 
 def _faster(pencil: ScaledPencil, single: bool) -> Factorization | None:
@@ -142,7 +179,13 @@ def why_too_big(pencil: ScaledPencil, direct: Factorization) -> str:
         factor = direct.predicted_bytes()
     else:
         factor = _BYTES_PER_FILL[direct.name] * estimated_fill(pencil.stiffness)
-    return _shortage(direct.name, factor + _VECTOR_BYTES * pencil.size)
+    if not isinstance(direct, PardisoOnDisk):
+        return _shortage(direct.name, factor + _VECTOR_BYTES * pencil.size)
+    try:
+        direct.folder()
+    except SolveError as error:
+        return str(error)
+    return _shortage("with its factor on disk it", factor + _VECTOR_BYTES * pencil.size)
 
 
 def _multigrid(pencil: ScaledPencil, context: str) -> Multigrid:

@@ -40,7 +40,7 @@ class Threaded(ABC):
     """A threaded LDLᵀ, whose factor can be kept in single precision. Close it to change that."""
 
     name: str
-    is_single = False
+    is_single = is_on_disk = False
 
     def __init__(self, pencil: ScaledPencil) -> None:
         self._pencil = pencil
@@ -48,7 +48,7 @@ class Threaded(ABC):
     @property
     def is_lean(self) -> bool:
         """Whether memory comes before time. What only factoring needs is then not kept."""
-        return self.is_single and self._pencil.size >= _LEAN_FROM
+        return self.is_on_disk or (self.is_single and self._pencil.size >= _LEAN_FROM)
 
     @property
     def precision(self) -> type:

@@ -18,6 +18,7 @@ from piezoembed.linalg import mkl
 from piezoembed.linalg.threads import column_major, in_bands
 from piezoembed.solve.backends.congruence import Congruence
 from piezoembed.solve.backends.factorization import BreakdownError, Threaded
+from piezoembed.solve.backends.memory import LIMIT_VARIABLE
 from piezoembed.solve.pencil import ScaledPencil
 
 _SYMMETRIC_INDEFINITE = -2
@@ -36,15 +37,17 @@ _FAST = {
     23: 1,  # two-level factorization
     24: 2,  # threads within one solve
 }
-_SINGLE = {24: 2, 27: 1}  # the two-level scheme gains nothing here, and takes memory
+_IN_SINGLE = {27: 1}
+_SINGLE = {24: 2} | _IN_SINGLE  # the two-level scheme gains nothing here, and takes memory
 _MERGED = {36: -90}  # merge rows that are 90% alike, so that METIS orders nodes and not dofs
+_STORAGE, _OUT_OF_CORE = 59, 2
 _GIVEN_ORDER, _RETURN_ORDER = {4: 1}, {4: 2}
 _MERGED_FROM, _MERGED_FROM_POTENTIALS = 250_000, 0.05
 """Merging saves time in the analysis, and memory. A smaller and mostly elastic model loses more
 than that in the kernels of single precision, so its nodes are ordered by a call of their own."""
 _CAREFUL = {10: 1, 12: 1}  # scaling and matching, which pair each small diagonal with a pivot
 _PERTURBED_PIVOTS, _NEGATIVE_PIVOTS = 13, 22
-_ANALYSIS_KIB, _PERMANENT_KIB, _FACTOR_KIB = 14, 15, 16
+_ANALYSIS_KIB, _PERMANENT_KIB, _FACTOR_KIB, _LEAST_CORE_KIB = 14, 15, 16, 62
 
 
 def library() -> ctypes.CDLL | None:
@@ -59,18 +62,18 @@ class Pardiso(Threaded):
 
     def __init__(self, pencil: ScaledPencil) -> None:
         super().__init__(pencil)
-        self._handle: _Handle | None = None
+        self._handle: Handle | None = None
         self._congruence: Congruence | None = None
 
     def predicted_bytes(self) -> int:
-        kib = self._analysed(0.0, careful=False).settings.astype(np.int64)
-        return 1024 * int(kib[_PERMANENT_KIB] + kib[_FACTOR_KIB])
+        handle = self._analysed(0.0, careful=False)
+        return handle.permanent_bytes + handle.factor_bytes
 
     def factor(self, shift: float, careful: bool) -> int | None:
         handle = self._analysed(shift, careful)
         if self.is_lean:
             self._pencil.forget_upper()
-        handle.call(_FACTOR)
+        self._factor_numerically(handle)
         if handle.settings[_PERTURBED_PIVOTS]:
             return None
         if self.is_lean:
@@ -85,11 +88,14 @@ class Pardiso(Threaded):
             self._handle.release()
         self._handle = None
 
+    def _factor_numerically(self, handle: "Handle") -> None:
+        handle.call(_FACTOR)
+
     def _solve(self, rhs: Floats) -> Floats:
         assert self._handle is not None
         return self._handle.call(_SOLVE, column_major(rhs, self.precision))
 
-    def _analysed(self, shift: float, careful: bool) -> "_Handle":
+    def _analysed(self, shift: float, careful: bool) -> "Handle":
         pencil = self._pencil
         congruence = Congruence(pencil, shift) if pencil.multipliers.any() and not careful else None
         triangle = congruence.upper() if congruence else pencil.upper(shift, self.precision)
@@ -97,25 +103,25 @@ class Pardiso(Threaded):
         # A matching depends on the values, as a congruence does, so neither serves another shift.
         if self._handle is None or careful or congruence or self._handle.options is _CAREFUL:
             self.close()
-            self._handle = _Handle(triangle, _CAREFUL) if careful else self._new_handle(triangle)
+            self._handle = Handle(triangle, _CAREFUL) if careful else self._new_handle(triangle)
             self._handle.call(_ANALYSE)
         self._handle.load(triangle)
         return self._handle
 
-    def _new_handle(self, triangle: Sparse) -> "_Handle":
+    def _new_handle(self, triangle: Sparse) -> "Handle":
         if not self.is_single:
-            return _Handle(triangle, _FAST | _MERGED)
+            return Handle(triangle, _FAST | _MERGED)
         is_coupled = self._pencil.negative_rows.mean() > _MERGED_FROM_POTENTIALS
         if is_coupled or self._pencil.size > _MERGED_FROM:
-            return _Handle(triangle, _SINGLE | _MERGED)
+            return Handle(triangle, _SINGLE | _MERGED)
         graph, nodes = node_graph(self._pencil.stiffness)
-        of_nodes = _Handle(graph, _RETURN_ORDER)
+        of_nodes = Handle(graph, _RETURN_ORDER)
         of_nodes.call(_ANALYSE)
         order = np.argsort(np.argsort(of_nodes.order)[nodes], kind="stable")
-        return _Handle(triangle, _SINGLE | _GIVEN_ORDER, order)
+        return Handle(triangle, _SINGLE | _GIVEN_ORDER, order)
 
 
-class _Handle:
+class Handle:
     """PARDISO's state for one sparsity pattern, whose values may change between calls."""
 
     def __init__(
@@ -132,6 +138,35 @@ class _Handle:
         self._state = function, np.zeros(64, np.intp), self.order, self.settings
         self.release = weakref.finalize(self, _release, runtime, self._state)
         self.load(triangle)
+
+    @classmethod
+    def for_disk(cls, triangle: Sparse) -> "Handle":
+        precision = _IN_SINGLE if triangle.dtype == np.float32 else {}
+        return cls(triangle, _FAST | _MERGED | precision)
+
+    def factor_on_disk(self) -> None:
+        """The mode is set only now, since PARDISO crashes in closing files that it never opened."""
+        self.settings[_STORAGE] = _OUT_OF_CORE
+        try:
+            self.call(_FACTOR)
+        except SolveError:
+            self.release.detach()
+            raise
+
+    @property
+    def permanent_bytes(self) -> int:
+        """What the analysis keeps."""
+        return 1024 * int(self.settings[_PERMANENT_KIB])
+
+    @property
+    def factor_bytes(self) -> int:
+        return 1024 * int(self.settings[_FACTOR_KIB])
+
+    @property
+    def least_core_bytes(self) -> int:
+        """The memory that PARDISO asks for with its factor on disk."""
+        working = self.permanent_bytes + 1024 * int(self.settings[_LEAST_CORE_KIB])
+        return max(1024 * int(self.settings[_ANALYSIS_KIB]), working)
 
     def load(self, triangle: Sparse) -> None:
         index, pattern = self.settings.dtype, (triangle.indptr, triangle.indices)
@@ -154,7 +189,7 @@ class _Handle:
         if error == _ZERO_PIVOT:
             raise BreakdownError
         if error == _OUT_OF_MEMORY:
-            raise SolveError("PARDISO ran out of memory; the backend 'amg' needs far less")
+            raise SolveError(f"PARDISO ran out of memory; say how much it has in {LIMIT_VARIABLE}")
         if error:
             raise SolveError(f"PARDISO failed with error {error} in phase {phase}")
         return solution
