@@ -45,13 +45,15 @@ def solver_facts(facts: Facts) -> dict[str, str]:
 def print_targets(targets: list[Facts], start: str = "before") -> None:
     """`start` names the model that was updated."""
     sides = "before", "target", "after"
+    mesh = ["mesh's error"] if all(x.get("mesh_error") is not None for x in targets) else []
     print_table(
-        ["mode", *(f"{side}, Hz" for side in (start, *sides[1:])), "change"],
+        ["mode", *(f"{side}, Hz" for side in (start, *sides[1:])), "change", *mesh],
         [
             [
                 one["mode"] or "?",
                 *(_value(one, side) for side in sides),
                 f"{one['after_hz'] / one['before_hz'] - 1:+z.3%}",
+                *(f"{one['mesh_error']:+z.2%}" for _ in mesh),
             ]
             for one in targets
         ],
