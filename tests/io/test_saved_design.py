@@ -2,6 +2,7 @@
 
 import json
 import zlib
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -13,7 +14,8 @@ from parameter_cases import FOUR, TRUTH, measure, strip
 from small_models import chain
 
 import piezoembed as pe
-from piezoembed.fem import Equation, Lumped
+from piezoembed.cli.sweep import parse_port
+from piezoembed.fem import Equation, Group, Lumped
 from piezoembed.fem.axes import Axes
 from piezoembed.fem.design import design_of
 from piezoembed.gallery.grids import carved, grid
@@ -201,3 +203,29 @@ def whole_file(tmp_path_factory):
     path = tmp_path_factory.mktemp("whole") / "model.h5"
     pe.save(pe.update(model, measured, rank_causes=False).updated, path)
     return path.read_bytes()
+
+
+def test_a_saved_model_knows_the_groups_of_its_mesh(tmp_path, cli):
+    mesh = grid("hexahedron", np.arange(5.0), [0, 1], [0, 1])
+    tip = Group("Tip", 0, nodes=np.flatnonzero(mesh.points[:, 0] == 4))
+    regions, supports = [pe.Region("all", "steel")], [pe.Support({"x": 0})]
+    model = pe.assemble(replace(mesh, groups=[tip]), regions, unit="mm", supports=supports)
+    model = reloaded(model, tmp_path)
+    named, placed = (parse_port(model, f"{place}:z") for place in ("tip", "x=4"))
+    assert_array_equal(named.forces(model), placed.forces(model))
+    with pytest.raises(pe.InputError, match="did you mean 'Tip'"):
+        pe.Face("Tipp", "z").forces(model)
+    ask = "export", tmp_path / "model.h5", "-o", tmp_path, "--format", "npz", "--max-hz", 1e5
+    assert cli(*ask, "--interface", "tip", "--json").json["interface_coordinates"] == 12
+
+
+def test_the_sample_with_a_design_opens():
+    """It fails if a class or a field that files name has been renamed."""
+    model = pe.load(DATA / "model-v3-design.h5")
+    rebuilt, original = design_of(model).model(), model.with_update(None)
+    assert_allclose(pe.solve_modes(rebuilt, 4).hz, pe.solve_modes(original, 4).hz, rtol=1e-9)
+    kept = pe.modes_of(model, 8)
+    assert kept.kept and model.fit_change and model.origin.history.parameters
+    assert_allclose(kept.hz, pe.solve_modes(model, 8).hz, rtol=1e-9)
+    both = (pe.admittance(one, kept.hz, "b") for one in (model, model.with_kept(None)))
+    assert_allclose(*both, rtol=1e-3)

@@ -208,7 +208,7 @@ def test_only_the_interior_is_factored_and_its_modes_need_one_ordering(monkeypat
     [
         ({"x": 7}, {}, "no node of the structure matches"),
         ([1, 999], {}, "no node 999"),
-        ("tip", {}, "keeps no groups"),
+        ("tip", {}, "has no group 'tip'"),
         ([], {}, "needs an interface"),
         ({"x": [0, 6]}, {}, "takes in the whole model"),
         (pe.Interface({"x": 6, "z": 0}, "rigid"), {}, "on one line"),

@@ -141,14 +141,14 @@ def load_updated(arguments: argparse.Namespace) -> tuple["Model", str]:
 
     The measurements belong to the job's states of the electrodes, so --electrode comes after.
     """
-    from piezoembed.runner import run_job
-
     job = _job_of(arguments)
     if job is None and arguments.nominal:
         raise InputError("--nominal needs a job as SOURCE; any other model is taken as it is")
     backend = arguments.backend or (job.solve.backend if job else "auto")
     if job is None or arguments.nominal or not job.has_measurements:
         return load_source(arguments), backend
+    from piezoembed.runner import run_job
+
     states = _states(arguments)
     if arguments.rigid_modes is not None:
         job = job.replace(solve=job.solve.given() | {"rigid_modes": arguments.rigid_modes})

@@ -13,6 +13,7 @@ from piezoembed.arrays import Floats
 from piezoembed.charts.figure import save
 from piezoembed.doubts import warn
 from piezoembed.errors import InputError, suggest
+from piezoembed.fem.design import group_names
 from piezoembed.io.atomic import write_files
 from piezoembed.io.exports import responses
 from piezoembed.model import Model, Sensor, to_hz
@@ -50,7 +51,7 @@ _LOADS = 201
 
 _PORTS = (
     "an electrode, NODE:DIRECTION such as 12:z, a position such as 0,0,20:z, a face such as "
-    "x=100:z or z=0..2,x=100:pressure, or base:z"
+    "x=100:z, GROUP:z or z=0..2,x=100:pressure, or base:z"
 )
 _PARTS = {"R": "resistance", "L": "inductance", "C": "capacitance"}
 _PREFIXES = {
@@ -278,8 +279,9 @@ def parse_port(model: Model, text: str) -> Port:
         return text
     try:
         along = _numbers(direction) if "," in direction else direction
-        if place in model.states or "=" in place:
-            face = place if place in model.states else parse_conditions(place)
+        is_named = place in model.states or _is_group(model, place)
+        if is_named or "=" in place:
+            face = place if is_named else parse_conditions(place)
             return Pressure(face) if along == "pressure" else Face(face, along)
         if place == "base":
             return BaseAcceleration(along)
@@ -288,6 +290,12 @@ def parse_port(model: Model, text: str) -> Port:
         raise
     except ValueError:
         raise InputError(f"{text!r} is no port; give {_PORTS}") from None
+
+
+def _is_group(model: Model, place: str) -> bool:
+    """A number is a node's label, and "base" the supports, even if a group has that name."""
+    is_word = place[:1].isalpha() and place != "base"
+    return is_word and place.casefold() in map(str.casefold, group_names(model))
 
 
 def parse_output(model: Model, text: str) -> Port | Output:

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from piezoembed.arrays import Bools
+from piezoembed.arrays import Bools, Ints
 from piezoembed.doubts import RunWarning, collecting, repeat
 from piezoembed.errors import InputError, suggest
 from piezoembed.fem.assembly import Definition
@@ -26,12 +26,13 @@ from piezoembed.fem.parts import (
     Region,
     Spring,
 )
+from piezoembed.fem.selection import select_nodes
 from piezoembed.fem.values import about, choice
 from piezoembed.model import Model
 
 log = logging.getLogger(__name__)
 
-__all__ = ["Definition", "Design", "Part", "design_of", "motions_present", "potentials_present"]
+__all__ = ["Definition", "Design", "Part", "design_of"]
 
 Part = Material | PointMass | Spring | ElasticSupport | Lumped
 _Place = tuple[str, int]
@@ -253,6 +254,20 @@ def design_of(model: Model, purpose: str = "this") -> Design:
     else:
         cause = "this model came from matrices, which hold none. Build it from [mesh] or [deck]"
     raise InputError(f"{purpose} needs the model's mesh, materials and supports, but {cause}")
+
+
+def group_names(model: Model) -> list[str]:
+    """Those of the mesh that a model was assembled from; none if it does not keep its design."""
+    groups = design_of(model).definition.mesh.groups if model.origin.design else ()
+    return [group.title for group in groups]
+
+
+def group_labels(model: Model, name: str) -> Ints:
+    """The labels of the nodes in a group of that mesh."""
+    mesh = design_of(model, f"the group {name!r}").definition.mesh
+    nodes = select_nodes(mesh, name)
+    assert model.geometry is not None
+    return np.intersect1d(mesh.labels[nodes], model.geometry.labels)
 
 
 def _as_tuple(part: Any) -> tuple[Any, ...]:

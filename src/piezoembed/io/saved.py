@@ -84,7 +84,15 @@ def load_model(path: Path) -> Model:
         _, facts, arrays = read_archive(path, FORMAT, VERSION)
         try:
             return unpack_model(facts, arrays)
-        except (KeyError, IndexError, ValueError, TypeError, AttributeError, zlib.error) as error:
+        except (
+            KeyError,
+            IndexError,
+            ValueError,
+            TypeError,
+            AttributeError,
+            RecursionError,
+            zlib.error,
+        ) as error:
             raise damaged(path, error) from None
 
 

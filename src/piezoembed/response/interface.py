@@ -17,6 +17,7 @@ from piezoembed.doubts import warn
 from piezoembed.errors import InputError
 from piezoembed.fem import Mesh
 from piezoembed.fem.attachments import MAX_DISTRIBUTED
+from piezoembed.fem.design import group_labels
 from piezoembed.fem.elements import ANALYSES
 from piezoembed.fem.faces import outer_patches
 from piezoembed.fem.mesh import LabelIndex
@@ -42,8 +43,8 @@ class Interface:
 
     Parameters
     ----------
-    nodes : mapping or list
-        By position as for a `Support`, such as ``{"x": 60}``, or a list of node labels.
+    nodes : mapping, list or str
+        By position as for a `Support`, such as ``{"x": 60}``, a list of node labels, or a group.
     kind : {"nodes", "rigid", "distributing"}
         "nodes" keeps each node's motion. The others keep that of one reference point: "rigid"
         makes the nodes one rigid body, and with "distributing" the point follows the rigid motion
@@ -277,10 +278,12 @@ def _labels(model: Model, nodes: Any) -> Ints:
         raise InputError(
             "a model from matrices has no positions; give the interface by node labels"
         )
+    if isinstance(nodes, str):
+        return group_labels(model, nodes)
     if not isinstance(nodes, Mapping) or "group" in nodes:
         raise InputError(
-            "a model keeps no groups of its mesh, so an interface is chosen by position, such as "
-            f"x = 60, or by node labels, and not by {nodes!r:.60}"
+            "an interface is chosen by position, such as x = 60, by node labels or by a group's "
+            f"name, and not by {nodes!r:.60}"
         )
     # As bare points, so that nodes of shells and beams count beside those of solids.
     vertices = {"vertex": np.arange(len(geometry.points))[:, None]}

@@ -130,10 +130,9 @@ def kept_modes(
     With no `count` and no band, they are all that are kept and have a number.
     `check_complete` takes them only if a count has shown that none was missed.
     """
-    spectrum = (
-        _Spectrum.of(model, check_complete) if _is_as_in_the_run(model, backend, driver) else None
-    )
-    if spectrum is None:
+    if not _is_as_in_the_run(model, backend, driver):
+        return None
+    if (spectrum := _Spectrum.of(model, check_complete)) is None:
         return None
     places = np.flatnonzero(spectrum.indices >= 0)
     if band_hz is None and count is None and near_hz is None:
@@ -153,11 +152,8 @@ def kept_modes(
     chosen = places[request.choose(values)]
     low, high = request.interval(values)
     # An end of that interval is a chosen mode, but for rounding.
-    return (
-        spectrum.modes(chosen)
-        if spectrum.covers(low + 1e-12 * abs(low), high - 1e-12 * high)
-        else None
-    )
+    is_settled = spectrum.covers(low + 1e-12 * abs(low), high - 1e-12 * high)
+    return spectrum.modes(chosen) if is_settled else None
 
 
 def reduce_or_recall(
@@ -175,7 +171,11 @@ def reduce_or_recall(
     `with_fields` asks for.
     """
     (min_hz, max_hz), reach = band, 1.001 * named_hz.max(initial=0.0)
-    if not isinstance(modes, Modes) and (count := _enough(model, max_hz, modes, backend, named_hz)):
+    if isinstance(modes, Modes):
+        top = max_hz or float(modes.hz.max())
+        if not with_fields and (total := sum_with(model, ports, modes, top, backend)):
+            return total, None
+    elif count := _enough(model, max_hz, modes, backend, named_hz):
         total = None if with_fields else kept_sum(model, ports, count, max_hz)
         if total is not None:
             return total, None

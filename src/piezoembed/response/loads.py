@@ -15,6 +15,7 @@ from piezoembed.arrays import Bools, Floats
 from piezoembed.doubts import warn
 from piezoembed.errors import InputError, suggest
 from piezoembed.fem import Mesh
+from piezoembed.fem.design import group_labels, group_names
 from piezoembed.fem.faces import face_integrals
 from piezoembed.fem.selection import select_nodes
 from piezoembed.model import Component, Geometry, Model, Sensor
@@ -80,7 +81,7 @@ class Face(Load):
     ----------
     nodes : mapping, list or str
         The face's nodes: by position or label as for a `Support`, such as ``{"x": 100}``, or the
-        name of an electrode.
+        name of an electrode or of a group of the mesh.
     direction : str or sequence of float
         Such as "z" or "-x", or a vector.
     """
@@ -215,10 +216,13 @@ def _chosen(model: Model, mesh: Mesh, nodes: Any) -> Bools:
     if not isinstance(nodes, str) or nodes == "all":
         return np.isin(np.arange(len(mesh.points)), select_nodes(mesh, nodes))
     if nodes not in model.states:
-        raise InputError(
-            f"a model keeps no groups of its mesh, so a face is chosen by position or by an "
-            f"electrode, and {nodes!r} is none; {suggest(nodes, model.states)}"
-        )
+        known = [*model.states, *group_names(model)]
+        if nodes.casefold() not in map(str.casefold, known[len(model.states) :]):
+            raise InputError(
+                f"a face is chosen by position, by an electrode or by a group of the mesh, and "
+                f"{nodes!r} is none; {suggest(nodes, known)}"
+            )
+        return np.isin(mesh.labels, group_labels(model, nodes))
     column = model.dofs.interior + model.electrodes.index(nodes)
     potentials = _geometry(model).expansion[3::4][:, [column]].toarray().ravel()
     return np.asarray(np.isclose(potentials, 1.0))

@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--interface",
         action="append",
         metavar="SELECTOR",
-        help="where it is joined: x=60, x=60,z=0..2, or node labels as in 7,8,12. End it with "
+        help="where it is joined: x=60, x=60,z=0..2, a group, or labels as in 7,8,12. End it with "
         ":rigid or :distributing for one reference point; may be repeated",
     )
     part.add_argument(
@@ -125,7 +125,10 @@ def _parse_interface(text: str) -> "Interface":
     from piezoembed.cli.sweep import parse_conditions
     from piezoembed.response.interface import Interface
 
-    place, _, kind = "".join(text.split()).partition(":")
+    name, _, kind = map(str.strip, text.partition(":"))
+    if name[:1].isalpha() and "=" not in name:
+        return Interface(name, kind or "nodes")
+    place = "".join(name.split())
     place = place.strip("{}[]")  # as a job file has it
     try:
         nodes = (
