@@ -89,7 +89,7 @@ def test_a_run_without_parameters_ranks_the_causes(job, tmp_path):
     plain = job[0].replace(parameter=None)
     causes = pe.run_job(plain, tmp_path).to_dict()["causes"]
     assert causes["summary"] in (tmp_path / "report.html").read_text("utf-8")
-    assert causes["causes"][0]["material"] == "aluminium" and "would explain" in causes["summary"]
+    assert causes["mesh"] == pytest.approx(0.5, abs=0.1) and "would explain" in causes["summary"]
     assert pe.run_job(plain.replace(solve={"rank_causes": False})).causes is None
 
 

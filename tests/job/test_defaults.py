@@ -43,7 +43,9 @@ def test_a_cubic_crystal_stays_cubic(constant):
 
     hz = dense_hz(block(true).model())
     measured = [pe.MeasuredMode(at, hz[at], uncertainty=1e-6) for at in range(6, 14)]
-    fit = pe.calibrate(block(own), [pe.Parameter("silicon", constant)], measured)
+    fit = pe.calibrate(
+        block(own), [pe.Parameter("silicon", constant)], pe.Measurements(measured, same_mesh=True)
+    )
     found = tomllib.loads(fit.job_text())["material"]["silicon"]["stiffness"]
     assert found == pytest.approx(true, rel=1e-5)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from piezoembed.arrays import Floats, Ints
 from piezoembed.errors import InputError
+from piezoembed.fem.discretisation import mesh_errors
 from piezoembed.fit.misfit import Followed, Misfit, State, misfit_at
 from piezoembed.fit.model_error import motion_kinds
 from piezoembed.fit.parameter import Priors
@@ -38,6 +39,7 @@ class NominalModes(NamedTuple):
     hz: Floats
     mass_times_shapes: Floats
     kinds: Floats
+    mesh_errors: Floats
 
 
 class ReducedBasis:
@@ -93,7 +95,10 @@ class ReducedBasis:
         self.mass_times_shapes = (model.mass @ modes.shapes)[self._rows[0]]
         """M X of the basis's modes."""
         self.nominal = nominal or NominalModes(
-            modes.hz, self.mass_times_shapes, motion_kinds(model, modes.shapes)
+            modes.hz,
+            self.mass_times_shapes,
+            motion_kinds(model, modes.shapes),
+            np.zeros(0) if (errors := mesh_errors(model, modes)) is None else errors,
         )
         self._modes, self._prepared = modes, basis.electrodes
         self._append(2, np.eye(len(names)))
@@ -134,6 +139,7 @@ class ReducedBasis:
             nominal_shapes=self._vectors[0].T @ self.nominal.mass_times_shapes,
             readings=readings,
             kinds=self.nominal.kinds,
+            mesh_errors=self.nominal.mesh_errors,
         )
 
     def mac_with(self, spectrum: Spectrum) -> Floats:
