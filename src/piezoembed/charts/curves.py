@@ -9,13 +9,12 @@ from matplotlib.ticker import EngFormatter
 
 from piezoembed.arrays import Floats, Numbers
 from piezoembed.charts.figure import COLOURS, Target, drawing, literal
-from piezoembed.charts.scales import frequency_axis, is_wide, magnitude_axis, phase_axis
+from piezoembed.charts.scales import frequency_axis, magnitude_axis, phase_axis
 from piezoembed.errors import InputError
 
 _MOST_TRACES = 8
 _MAGNITUDE, _PHASE = 310, 130
-_POINTS, _FEW_POINTS = 1600, 50
-_NEAR = np.geomspace(1e-6, 0.05, 50)
+_FEW_POINTS = 50
 _LOOKS: dict[str, dict[str, Any]] = {
     "": {},
     "before": {"color": COLOURS["before"]},
@@ -35,13 +34,6 @@ class Trace(NamedTuple):
     values: Numbers
     role: str = ""
     marked: Sequence[int] = ()
-
-
-def resolving(band: tuple[float, float], peaks: Floats) -> Floats:
-    """Frequencies over a band, which crowd around each peak or dip so that it shows whole."""
-    even = (np.geomspace if is_wide(*band) else np.linspace)(*band, _POINTS)
-    hz = np.union1d(even, np.outer(peaks, 1 + np.r_[-_NEAR, 0, _NEAR]))
-    return np.asarray(hz[(hz >= band[0]) & (hz <= band[1])])
 
 
 def plot_panels(

@@ -21,7 +21,7 @@ from piezoembed.updating.curves import CurveMisfit, curve_misfit, levelled_step
 from piezoembed.updating.embedding import Embedding
 from piezoembed.updating.options import UpdateOptions
 from piezoembed.updating.pairing import Candidates, Pairing, pair
-from piezoembed.updating.verdict import explained, judge
+from piezoembed.updating.verdict import explained, judge, judge_mesh
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +88,7 @@ def update_basis(
             step, response = levelled_step(step_for, measured)
             misfit = _misfit(measured, step, response)
         numbers = np.where(step.indices >= 0, step.indices, basis.numbers[places])
-        repeat(judge(step, misfit, numbers.tolist()))
+        repeat([*judge_mesh(basis, pairing), *judge(step, misfit, numbers.tolist())])
         warn_if_undone(basis.model, step)
     inherited = basis.model.warnings + measured.warnings + basis.modes.warnings
     warnings = tuple(dict.fromkeys([*inherited, *own]))
