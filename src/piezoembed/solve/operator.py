@@ -87,13 +87,18 @@ class ShiftInvert:
     def is_lean(self) -> bool:
         return isinstance(self.factorization, Threaded) and self.factorization.is_lean
 
+    @property
+    def is_on_disk(self) -> bool:
+        """Then a solve of one column takes nearly as long as one of thirty."""
+        return isinstance(self.factorization, Threaded) and self.factorization.is_on_disk
+
     def use_double(self, required: bool = False) -> None:
         """From now on, if it fits in memory. Unless `required`, single precision stays if not."""
         if not self.is_single:
             return
         assert isinstance(self.factorization, Threaded)
         self._forget()
-        double = choice.in_double(self.pencil, self._backend, self.factorization)
+        double = choice.in_double(self.pencil, self._backend, self.factorization, required)
         if not (problem := choice.why_too_big(self.pencil, double)):
             self.factorization = double
             return

@@ -24,7 +24,7 @@ _SWAMPED = 1e-9
 """Below this part of the largest Ritz value, as beside rigid modes, its rounding sets the limit.
 The modes are then polished with the large ones projected out."""
 _MAX_RESTARTS, _DIGITS_PER_STEP = 100, 3
-_BLOCKS_FROM, _WIDEST = 40, 32
+_BLOCKS_FROM, _ON_DISK, _WIDEST = 40, 8, 32
 _ROOM_BYTES = 1e9
 """A restart costs steps, so the basis grows beyond its least size while it fits in this."""
 _FEWEST_SUBSPACES = 3
@@ -34,6 +34,8 @@ _FEWEST_SUBSPACES = 3
 def thick_restart(operator: ShiftInvert, count: int, known: Floats) -> Floats:
     """A basis of the `count` modes nearest the shift, other than the M-orthonormal `known`."""
     width = 1 if count < _BLOCKS_FROM else min(8 * (count // _BLOCKS_FROM + 1), _WIDEST)
+    if operator.is_on_disk:
+        width = max(width, _ON_DISK)
     least, ample = 2 * count + 20 + 4 * (width - 1), 2.5 * count + 10 * width
     room = width * int(max(least, min(ample, _ROOM_BYTES / 8 / operator.model.size)) // width)
     if operator.model.massive.sum() - known.shape[1] <= 2 * least:
