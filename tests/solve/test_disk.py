@@ -114,15 +114,31 @@ def test_each_factor_takes_the_place_of_the_last_and_has_no_name(scratch, monkey
 
 
 @on_linux
-def test_a_block_of_columns_reads_no_more_than_one_column():
-    operator, read = ShiftInvert(plate(), lambda one: PardisoOnDisk(one, False)), []
+def test_a_block_of_columns_takes_two_passes_over_the_factor():
+    operator = ShiftInvert(plate(), lambda one: PardisoOnDisk(one, False))
     operator.move_to(-1.0)
-    for columns in (1, 16):
-        before = psutil.Process().io_counters().read_chars
-        operator.factorization.solve(np.ones((plate().size, columns)))
-        read.append(psutil.Process().io_counters().read_chars - before)
+    (file,) = operator.factorization._descriptors
+    size = os.fstat(file).st_size - 2**17  # less the probe of the disk's room
+    before = psutil.Process().io_counters().read_chars
+    operator.factorization.solve(np.ones((plate().size, 16)))
+    read = psutil.Process().io_counters().read_chars - before
     operator.close()
-    assert 0 < read[1] < 2 * read[0]
+    assert size < read < 2.9 * size
+
+
+@pytest.mark.parametrize("single", [False, True])
+def test_solves_hold_with_pivots_of_two_rows(single):
+    pencil = ShiftInvert(plate(), "pardiso").pencil
+    factor, shift = PardisoOnDisk(pencil, single), 0.3 * pencil.scale
+    assert (
+        factor.factor(shift, False) == (np.linalg.eigvalsh(pencil.full(shift).toarray()) < 0).sum()
+    )
+    assert factor._inverse_pivots.nnz > pencil.size
+    loads = np.random.default_rng(0).standard_normal((pencil.size, 3))
+    solution = factor.solve(loads)
+    factor.close()
+    residual = np.linalg.norm(pencil.multiply(shift, solution) - loads)
+    assert residual < 1e3 * np.finfo(factor.precision).eps * np.linalg.norm(solution)
 
 
 @pytest.mark.parametrize("fault", ["GB free", "is itself in memory", "pardiso_ooc.cfg"])

@@ -16,9 +16,11 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+import scipy.sparse as sp
 
-from piezoembed.arrays import Sparse
+from piezoembed.arrays import Floats, Sparse
 from piezoembed.errors import SolveError
+from piezoembed.linalg.threads import column_major
 from piezoembed.solve.backends.factorization import BreakdownError
 from piezoembed.solve.backends.memory import return_freed_memory
 from piezoembed.solve.backends.pardiso import Handle, Pardiso
@@ -32,13 +34,16 @@ _LARGE_TEMPORARY = Path("/var/tmp")
 _CONFIGURATION = Path("pardiso_ooc.cfg")
 """MKL ignores its variables if this is in the working folder."""
 _SPARE = 1.05
+_FORWARD, _PIVOTS, _BACKWARD = 331, 332, 333
+"""The phases of a solve, with L, D and Lᵀ. Each reads the whole factor."""
+_AHEAD_BYTES, _PIECE_BYTES = 2**25, 2**19
 _LOOK_SECONDS, _PROGRESS_SECONDS = 0.002, 15.0
 _ENVIRONMENT = threading.Lock()
 """MKL takes its folder and its memory from variables of the whole process."""
 
 
 class PardisoOnDisk(Pardiso):
-    """Each solve reads the whole factor, whatever its number of columns."""
+    """Each solve reads the whole factor twice, whatever its number of columns."""
 
     is_on_disk = True
 
@@ -46,6 +51,8 @@ class PardisoOnDisk(Pardiso):
         super().__init__(pencil)
         self.is_single = single
         self._is_used = False
+        self._descriptors: list[int] = []
+        self._inverse_pivots: Sparse = sp.csr_array((0, 0))
 
     def predicted_bytes(self) -> int:
         handle = self._unused()
@@ -69,7 +76,7 @@ class PardisoOnDisk(Pardiso):
 
     def close(self) -> None:
         super().close()
-        self._is_used = False
+        self._is_used, self._descriptors = False, []
 
     def _unused(self) -> Handle:
         """An analysis with no factor yet. A second factor on one would leak the first's memory."""
@@ -89,6 +96,71 @@ class PardisoOnDisk(Pardiso):
             megabytes = int(np.ceil(_SPARE * handle.least_core_bytes / 2**20)) + 1
             with _settings(scratch.folder, megabytes):
                 handle.factor_on_disk()
+        self._descriptors = scratch.descriptors
+        self._inverse_pivots = self._read_pivots()
+
+    def _solve(self, rhs: Floats) -> Floats:
+        block = self._pass(_FORWARD, column_major(rhs, self.precision))
+        for column in block.T:
+            column[:] = self._inverse_pivots @ column
+        return self._pass(_BACKWARD, block)
+
+    def _pass(self, phase: int, block: Floats) -> Floats:
+        assert self._handle is not None
+        with _reading_ahead(self._descriptors, -1 if phase == _BACKWARD else 1):
+            return self._handle.call(phase, block)
+
+    def _read_pivots(self) -> Sparse:
+        """D⁻¹, for which PARDISO would read all of L again in each solve.
+
+        A row has its diagonal entry and, in a 2 × 2 pivot, an entry e in its partner's column. One
+        probe is all ones, and each other holds a bit of the rows' numbers. Where the bits of two
+        partners differ, the product is off by ±e from that with the ones.
+        """
+        rows = np.arange(self._pencil.size)
+        bits = 1 << np.arange(len(rows).bit_length())
+        probes: Floats = np.ones((len(rows), len(bits) + 1), self.precision, order="F")
+        for column, bit in zip(probes.T, bits, strict=False):
+            column[:] = rows & bit > 0
+        products = self._pass(_PIVOTS, probes)
+        sums, offsets = products[:, -1].copy(), products[:, :-1]
+        offsets -= probes[:, :-1] * sums[:, None]
+        sizes = np.abs(offsets).max(axis=1)
+        paired = np.flatnonzero(sizes > 4 * np.finfo(self.precision).eps * np.abs(sums))
+        offsets = offsets[paired] * (1 - 2 * probes[paired, :-1])
+        differs = np.abs(offsets) > sizes[paired, None] / 2
+        entries = offsets[np.arange(len(paired)), differs.argmax(axis=1)]
+        sums[paired] -= entries
+        beside = sp.csr_array((entries, (paired, paired ^ (differs @ bits))), (len(rows),) * 2)
+        return sp.csr_array(sp.diags_array(sums) + beside)
+
+
+@contextmanager
+def _reading_ahead(descriptors: list[int], direction: int) -> Iterator[None]:
+    """Have the system fetch what PARDISO reads next. Unasked, it does so only going forward."""
+    done, fetched = threading.Event(), set()
+
+    def follow() -> None:
+        places = {file: os.lseek(file, 0, os.SEEK_CUR) for file in descriptors}
+        while places and not done.wait(_LOOK_SECONDS):
+            for file, earlier in places.items():
+                places[file] = place = os.lseek(file, 0, os.SEEK_CUR)
+                if place == earlier:
+                    continue
+                for ahead in range(_AHEAD_BYTES // _PIECE_BYTES):
+                    piece = place // _PIECE_BYTES + direction * ahead
+                    if piece >= 0 and (file, piece) not in fetched:
+                        fetched.add((file, piece))
+                        start = piece * _PIECE_BYTES
+                        os.posix_fadvise(file, start, _PIECE_BYTES, os.POSIX_FADV_WILLNEED)
+
+    follower = threading.Thread(target=follow, daemon=True)
+    follower.start()
+    try:
+        yield
+    finally:
+        done.set()
+        follower.join()
 
 
 def roomy_folder(needed: int) -> Path:
@@ -139,12 +211,18 @@ class _Scratch:
 
     The system then frees their room however the process ends. Windows keeps the name of an open
     file, so there PARDISO removes them.
+
+    Attributes
+    ----------
+    descriptors : list of int
+        After `close`, PARDISO's own for its files, where the system lists them.
     """
 
     def __init__(self, parent: Path, expected_bytes: int) -> None:
         self.folder = Path(tempfile.mkdtemp(prefix="piezoembed-", dir=parent))
         self._expected_bytes = expected_bytes
         self._files: dict[Path, int] = {}
+        self.descriptors: list[int] = []
         self._done = threading.Event()
         self._watcher = threading.Thread(target=self._watch, daemon=True)
         self._watcher.start()
@@ -163,6 +241,7 @@ class _Scratch:
             ) from None
         finally:
             for file in self._files.values():
+                self.descriptors += _other_descriptors(file)
                 os.close(file)
 
     def _watch(self) -> None:
@@ -184,3 +263,10 @@ class _Scratch:
 
     def _written_bytes(self) -> int:
         return sum(os.fstat(file).st_size for file in self._files.values())
+
+
+def _other_descriptors(file: int) -> Iterator[int]:
+    for link in Path("/proc/self/fd").glob("*"):
+        with suppress(OSError):  # one may have been closed meanwhile
+            if (other := int(link.name)) != file and os.path.sameopenfile(other, file):
+                yield other
