@@ -96,7 +96,7 @@ def drawn_material(start, random):
             continue
 
 
-def seeded(seeds):
+def seeded(seeds, cells):
     start, hz, passed = pe.Material.named("PZT-5A"), np.linspace(50e3, 1.3e6, 1601), 0
     print("seed    Q  c, %  e, %  in 2σ  fit, dB  embedded, dB  ring, dB  CPU s  warnings")
     for seed in seeds:
@@ -106,7 +106,7 @@ def seeded(seeds):
         swept = solved_admittance(ring(truth, 0, (54, 12)).model(), hz, q) * (1 + noise)
         began = time.process_time()
         run = pe.update(
-            ring(start, 0, (36, 8)), measurements(hz, swept), [pe.Parameter("ceramic", "all")]
+            ring(start, 0, cells), measurements(hz, swept), [pe.Parameter("ceramic", "all")]
         )
         seconds, fit = time.process_time() - began, run.calibration
         fitted = fit.design.parts["ceramic"]
@@ -155,9 +155,10 @@ if __name__ == "__main__":
     parser.add_argument("--real", type=Path, help="a folder with the job of a measured disc")
     parser.add_argument("--seeds", type=int, default=0, help="how many seeded discs")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--cells", type=int, nargs=2, default=(36, 8), help="of the fitted mesh")
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
     if arguments.real:
         real(arguments.real)
     if arguments.seeds:
-        seeded(range(arguments.first, arguments.first + arguments.seeds))
+        seeded(range(arguments.first, arguments.first + arguments.seeds), arguments.cells)

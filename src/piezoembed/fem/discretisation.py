@@ -73,7 +73,7 @@ def _errors(model: Model, modes: Modes) -> Floats:
         for start in range(0, len(elastic), _MODES_AT_ONCE):
             some = elastic[start : start + _MODES_AT_ONCE]
             shapes = modes.shapes[:, some]
-            if modes.given:
+            if modes.given or modes.residuals is None:  # their scaling is free
                 shapes = shapes / np.sqrt((shapes * (model.mass @ shapes)).sum(axis=0))
             parts = mesh.energies(shapes, modes.eigenvalues[some])
             errors[some] = np.sqrt(np.diag(parts.diagonal().flexibility())) - 1

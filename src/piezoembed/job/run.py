@@ -23,6 +23,7 @@ from piezoembed.fit.causes import Ranking, rank_on_factor
 from piezoembed.fit.curve import OtherPart
 from piezoembed.fit.family import family_of
 from piezoembed.fit.parameter import Parameter
+from piezoembed.fit.predicted_curve import PredictedCurve, predicted_curve
 from piezoembed.job.arguments import (
     check_of,
     measurements_of,
@@ -37,7 +38,7 @@ from piezoembed.job.job import Job
 from piezoembed.job.summary import describe_model, describe_modes
 from piezoembed.measure import Measured, Measurements
 from piezoembed.measure.circuit import Circuit
-from piezoembed.model import Model, Modes
+from piezoembed.model import Losses, Model, Modes
 from piezoembed.progress import stage, timed
 from piezoembed.response.modal import ModalSum
 from piezoembed.solve import MAX_MODES, Backend, ModalSolver
@@ -124,6 +125,17 @@ class Run:
     @property
     def circuit(self) -> Circuit | None:
         return self.measurements.circuit
+
+    def predicted_curve(self, hz: ArrayLike, electrode: str | None = None) -> PredictedCurve:
+        """After a fit, the part's admittance at these frequencies, with bounds on its magnitude.
+
+        It is that of `updated`, but with each mode that was not measured where it is predicted.
+        """
+        response = self.updated_response
+        if self.calibration is None or response is None or not response.electrodes:
+            raise InputError("only a fit of parameters to a part with electrodes predicts a curve")
+        losses = self.updated.losses or Losses()
+        return predicted_curve(self.calibration, response, losses, hz, electrode)
 
     def __repr__(self) -> str:
         parts = [f"{len(self.pairing.places)} of {len(self.modes)} modes moved"]
