@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
 from piezoembed.io.atomic import check_folder, write_files
-from piezoembed.io.saved import write_model
+from piezoembed.io.saved import Arrays, pack_matrices, write_model
 from piezoembed.job import Job, as_job
 from piezoembed.job.run import Run, run
+from piezoembed.linalg.threads import in_background
 from piezoembed.progress import stage, timed
 from piezoembed.report.page import write_page
 from piezoembed.solve import Backend
@@ -42,7 +44,10 @@ def run_job(
         job.check_output(folder)
     result = run(job, backend)
     if folder is not None:
-        writers = {"report.html": _report, "model.h5": _save, "summary.json": _summarise}
+        # The report takes one core, so another prepares the matrices meanwhile.
+        save = partial(_save, in_background(partial(pack_matrices, result.updated)))
+        writers: dict[str, Callable[[Run, Path], None]]
+        writers = {"report.html": _report, "model.h5": save, "summary.json": _summarise}
         stale = [MATERIALS] if not result.calibration and _holds_a_fit(folder) else []
         if result.calibration:
             writers = {MATERIALS: _materials} | writers
@@ -73,9 +78,9 @@ def _report(result: Run, path: Path) -> None:
         write_page(result, path)
 
 
-def _save(result: Run, path: Path) -> None:
+def _save(matrices: Future[Arrays], result: Run, path: Path) -> None:
     with _part_of(result), stage("saving"):
-        write_model(result.updated, path)
+        write_model(result.updated, path, matrices.result())
 
 
 def _materials(result: Run, path: Path) -> None:

@@ -30,9 +30,10 @@ def reloaded(model, folder):
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_a_matrix_comes_back_to_the_last_bit(seed):
+def test_a_matrix_comes_back_to_the_last_bit(seed, monkeypatch):
     """With stored zeros, empty rows, a missing diagonal, and triangles that differ."""
     random = np.random.default_rng(seed)
+    monkeypatch.setattr("piezoembed.io.saved_matrices._BAND_ENTRIES", 1)
     size = random.integers(1, 25)
     pattern = np.triu(random.random((size, size)) < random.random() ** 2)
     pattern |= pattern.T

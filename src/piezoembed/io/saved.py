@@ -28,7 +28,6 @@ from piezoembed.io.saved_matrices import (
     unpack_symmetric,
 )
 from piezoembed.io.text.limits import MAX_MESH_BYTES
-from piezoembed.linalg.threads import shared_out
 from piezoembed.model import (
     Antiresonance,
     CapacitanceChange,
@@ -75,8 +74,8 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         write_model(model, scratch)
 
 
-def write_model(model: Model, path: Path) -> None:
-    write_archive(path, FORMAT, VERSION, *pack_model(model))
+def write_model(model: Model, path: Path, matrices: Arrays | None = None) -> None:
+    write_archive(path, FORMAT, VERSION, *pack_model(model, matrices))
 
 
 def load_model(path: Path) -> Model:
@@ -96,7 +95,14 @@ def load_model(path: Path) -> Model:
             raise damaged(path, error) from None
 
 
-def pack_model(model: Model) -> tuple[dict[str, Any], Arrays]:
+def pack_matrices(model: Model) -> Arrays:
+    """The costly part of `pack_model`, which can be done ahead."""
+    original = model.with_update(None)
+    mass = pack_symmetric("mass", original.sparse_mass)
+    return mass | pack_symmetric("stiffness", original.sparse_stiffness)
+
+
+def pack_model(model: Model, matrices: Arrays | None = None) -> tuple[dict[str, Any], Arrays]:
     facts: dict[str, Any] = {
         "written_by": f"piezoembed {__version__}",
         "electrodes": model.electrodes.names,
@@ -109,11 +115,8 @@ def pack_model(model: Model) -> tuple[dict[str, Any], Arrays]:
         "steps": [],
     }
     original = model.with_update(None)
-    pair = ("mass", original.sparse_mass), ("stiffness", original.sparse_stiffness)
-    mass, stiffness = shared_out(lambda one: pack_symmetric(*one), pair, 2)
     arrays = {
-        **mass,
-        **stiffness,
+        **(pack_matrices(original) if matrices is None else matrices),
         **pack_sparse("electrodes/coupling", original.electrodes.coupling),
         "electrodes/block": original.electrodes.block,
         "dofs/nodes": model.dofs.nodes,
@@ -167,10 +170,9 @@ def unpack_model(facts: Mapping[str, Any], arrays: Arrays) -> Model:
             **{"thickness_assumed": assumed} | facts["geometry"] | {"cells": cells},
         )
     coupling = unpack_sparse("electrodes/coupling", arrays)
-    mass, stiffness = shared_out(lambda x: unpack_symmetric(x, arrays), ("mass", "stiffness"), 2)
     model = Model(
-        mass,
-        stiffness,
+        unpack_symmetric("mass", arrays),
+        unpack_symmetric("stiffness", arrays),
         DofMap(arrays["dofs/nodes"], arrays["dofs/components"], tuple(facts["floating"])),
         geometry=geometry,
         notes=facts["notes"],
