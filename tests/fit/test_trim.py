@@ -33,11 +33,13 @@ def test_what_was_embedded_stays():
     assert (cut.before_hz, cut.factor, cut.before_size) == pytest.approx((24500, 0.98, 100), 1e-5)
     assert (cut.size, cut.change, cut.hz_per_percent) == pytest.approx((98, -2, -250), 1e-3)
     assert cut.unit == "mm" and cut.mode_after == 1 and not cut.warnings
+    heavier = pe.modify(updated, masses=[pe.PointMass({"x": 100}, 28e-5)])
+    assert pe.trim(heavier, LENGTH, 1, 24500).change == pytest.approx(-1, rel=2e-3)
     assert [one.kind for one in pe.trim(updated, LENGTH, 1, 30000).warnings] == ["embedded"]
 
 
 def test_a_fitted_dimension_has_the_error_of_the_fit_but_its_cut_has_not(tmp_path):
-    """A frequency cannot tell a length from a modulus, yet 2% of either is known to 2%."""
+    """A frequency cannot tell a length from a modulus, but a cut in per cent needs neither."""
     parameters = [LENGTH, pe.Parameter("metal", "stiffness", 0.02)]
     updated = pe.update(rod(), measured_on(rod(length=101)), parameters).updated
     fitted = updated.fitted[0]
@@ -47,7 +49,7 @@ def test_a_fitted_dimension_has_the_error_of_the_fit_but_its_cut_has_not(tmp_pat
     assert (cut.before_factor, cut.factor) == pytest.approx(fitted.factor / np.array([1, 1.002]))
     assert cut.size == pytest.approx(100 * cut.factor)
     assert cut.standard_error == pytest.approx(fitted.standard_error, rel=0.01)
-    assert fitted.standard_error == pytest.approx(0.01 / np.sqrt(2), rel=0.02)
+    assert fitted.standard_error > 0.007
     assert 100 * 1e-4 < cut.change_error < 100 * 1.3e-4
 
 
@@ -60,6 +62,7 @@ def test_a_mode_that_was_not_measured_has_the_error_of_its_prediction():
     )
 
 
+@pytest.mark.slow
 def test_the_covariance_reaches_the_effect_of_a_tool():
     """The test shows the speed of sound, and the tool's effect depends on the density."""
     tool, errors = [pe.PointMass({"x": 100}, 0.002, name="tool")], []

@@ -30,9 +30,12 @@ class History:
         One for each factor.
     covariance : array
         Of the logarithms of the factors.
-    measured, predicted : sequences of (float, float)
-        The fitted model's frequencies, with the relative standard error of their measurement, or
-        else of their prediction.
+    measured : sequence of (float, float)
+        The fitted model's frequency of each measured mode, and the measurement's relative error.
+    predicted : sequence of (int, float, float)
+        The `Prediction` of each other mode.
+    floating : sequence of str
+        The electrodes that float in those modes.
     correction : float
         The rms relative error of the nominal model's frequencies.
     """
@@ -43,6 +46,7 @@ class History:
     covariance: Floats = field(default_factory=lambda: np.zeros((0, 0)))
     measured: Sequence[Sequence[float]] = ()
     predicted: Sequence[Sequence[float]] = ()
+    floating: Sequence[str] = ()
     correction: float = 0.0
 
 
@@ -54,7 +58,7 @@ def with_history(model: Model, family: Family, fit: Fit | Mapping[str, Any]) -> 
     if not isinstance(family, Assembled) or family.design.cells is None:
         return model
     errors = errors_of(fit) if isinstance(fit, Fit) else dict(fit)
-    errors["covariance"] = np.array(errors["covariance"])
+    errors |= {"covariance": np.array(errors["covariance"]), "floating": model.dofs.electrodes}
     return model.with_origin(history=History(family.design, None, family.parameters, **errors))
 
 
@@ -65,7 +69,7 @@ def errors_of(fit: Fit) -> dict[str, Any]:
     return {
         "covariance": fit.covariance.tolist(),
         "measured": [[one.after, one.uncertainty] for one in frequencies],
-        "predicted": [[one.hz, one.standard_error_hz / one.hz] for one in fit.predictions],
+        "predicted": [list(one) for one in fit.predictions],
         "correction": float(np.sqrt(np.mean(squares or [0.0]))),
     }
 

@@ -23,13 +23,14 @@ from piezoembed.fem.values import positive
 from piezoembed.fit.dimension import Stretch
 from piezoembed.fit.family import Assembled
 from piezoembed.fit.history import History, fitted_logarithms, history_of
+from piezoembed.fit.model_error import usual_scatter
 from piezoembed.fit.parameter import Parameter, is_extra
+from piezoembed.fit.variants import NEARBY, SAME_SHAPE, VariantMode, Variants
 from piezoembed.measure.values import FREQUENCY
 from piezoembed.model import Model, Modes, Step, to_hz
-from piezoembed.model.losses import same_frequency
 from piezoembed.progress import stage
 from piezoembed.response.kept import mode_of
-from piezoembed.solve import MAX_MODES, Backend, ModalSolver
+from piezoembed.solve import MAX_MODES, Backend
 from piezoembed.updating.carried import LEANING, novelty, warn_of_leaning
 
 _WIDEST, _WIDEST_ATTACHED = 4.0, 1e3
@@ -40,13 +41,7 @@ _MAX_SOLVES = 24
 _FLAT = 1e-8
 _CLOSE = 3e-4
 """A last step of ln(factor) that needs no solve, since it errs only by its square."""
-_LOW_MODES = 12
-"""A mode below this place is found from the bottom of the spectrum, which is quicker."""
-_NEARBY = 6, 24, 96
-_SAME_SHAPE, _CLEAR_SHAPE, _UNSPLIT = 0.5, 0.8, 0.99
-_TANGENT_STEP = 1e-4
-_USUAL_ERROR = 0.015
-"""Of a model's frequencies, from faults that its fit did not show."""
+_CLEAR_SHAPE, _UNSPLIT = 0.8, 0.99
 
 
 @dataclass(frozen=True)
@@ -57,7 +52,8 @@ class Trim:
     ----------
     parameter : str
     mode, before_hz, hz
-        The mode, counted from 0, its frequency in the model, and the one that it is brought to.
+        The mode, counted from 0, its frequency, and the one that it is brought to. A mode that was
+        not measured starts at the fit's prediction, which allows for the error of the mesh.
     factor, standard_error, before_factor : float
         The factor on the nominal value that does so, its error, and the factor that the model has.
     size, before_size, unit
@@ -126,7 +122,7 @@ def trim(
     if isinstance(mode, bool) or not (isinstance(mode, Integral) and 0 <= mode < MAX_MODES):
         raise InputError(f"mode must be the number of a mode, not {mode!r:.40}")
     parameters, place = _with_parameter(history, parameter)
-    models = _Models(history.nominal, parameters, model, backend)
+    models = Variants(history.nominal, parameters, model, backend)
     start = np.zeros(len(parameters))
     start[: len(history.parameters)] = fitted_logarithms(model, history)
     with collecting() as warnings:
@@ -135,16 +131,16 @@ def trim(
         if present.rigid[0]:
             raise InputError(f"{present.name(0)} is a rigid-body mode; choose an elastic one")
         with stage("trimming"):
-            before_hz = float(present.hz[0])
-            shape = present.shapes[:, 0]
-            first = models.follow(model.with_update(None), start, shape, before_hz, int(mode))
+            own_hz, shape = float(present.hz[0]), present.shapes[:, 0]
+            first = models.follow(model.with_update(None), start, shape, own_hz, int(mode))
             if first is None:
                 raise InputError(f"the update has mixed {present.name(0)} with other modes")
-            last, slope = _search(models, first, place, hz / before_hz, present)
+            anchor = _anchor(model, history, models, first, own_hz)
+            before_hz = own_hz * anchor.correction
+            last, slope = _search(models, first, place, (before_hz, hz), present)
             goal = last.logarithms.copy()
             goal[place] += np.log(hz / before_hz * first.hz / last.hz) / slope
-            anchor = _anchor(model, history, models, first, before_hz)
-            errors = _errors(history, models, anchor, first, last, (place, slope), before_hz)
+            errors = _errors(history, models, anchor, first, last, (place, slope), own_hz)
         if last.mac < _CLEAR_SHAPE:
             warn(
                 "mode",
@@ -218,87 +214,16 @@ def _is_attached(design: Design, one: Parameter) -> bool:
     return not one.dimension and not isinstance(design.pieces(one.name)[0], Material)
 
 
-class _State(NamedTuple):
-    """The mode on a model without an update. `mac` is with the shape that it was followed from."""
-
-    logarithms: Floats
-    model: Model
-    shape: Floats
-    hz: float
-    number: int
-    mac: float
-
-
-class _Models:
-    """Those of a design at any ln(factors), with the electrodes and rigid modes of `like`."""
-
-    def __init__(
-        self, design: Design, parameters: Sequence[Parameter], like: Model, backend: Backend
-    ) -> None:
-        self.family, self._like, self.backend = Assembled(design, parameters), like, backend
-
-    def admit(self, logarithms: Floats) -> bool:
-        return self.family.priors.admit(self.family.priors.weights(logarithms))
-
-    def at(self, logarithms: Floats) -> Model:
-        design = self.family.design_at(self.family.priors.weights(logarithms))
-        model = design.model(quiet=True).with_floating(self._like.dofs.electrodes)
-        return model.with_rigid_modes(self._like.rigid_modes)
-
-    def near(self, model: Model, hz: float, count: int, number: int = -1) -> Modes:
-        """Elastic modes near a frequency. `number` is that of the one to expect there, if known."""
-        is_low = 0 <= number < _LOW_MODES
-        count = min(number + count // 2 if is_low else count, int(model.massive.sum()))
-        with (
-            collecting(pass_on=False),  # a trial's doubts are not the result's
-            ModalSolver(model, self.backend, with_residuals=False) as solver,
-        ):
-            modes = solver.find(count, near_hz=None if is_low else hz)
-        return modes[np.flatnonzero(~modes.rigid)]
-
-    def follow(
-        self, model: Model, logarithms: Floats, shape: Floats, hz: float, number: int
-    ) -> _State | None:
-        """The mode that is most like a shape, looked for near a frequency; None if none is."""
-        inertia = model.mass @ shape
-        for count in _NEARBY:
-            modes = self.near(model, hz, count, number)
-            parts = modes.shapes.T @ inertia / np.sqrt(shape @ inertia)
-            twins = same_frequency(modes.hz, modes.hz)
-            macs = twins @ parts**2
-            if len(modes) and macs.max() >= _SAME_SHAPE:
-                best = int(macs.argmax())
-                own = modes.shapes @ (twins[best] * parts)
-                found = float(modes.hz[best]), int(modes.indices[best]), min(float(macs[best]), 1.0)
-                return _State(logarithms, model, own, *found)
-            if (parts**2).sum() > 1 - _SAME_SHAPE:  # no further mode can have enough of it
-                break
-        return None
-
-    def slope(self, state: _State, place: int) -> float:
-        """∂ ln f / ∂ ln(factor), from the Rayleigh quotient, which is stationary in the shape."""
-        shape, step = state.shape, _TANGENT_STEP * np.eye(len(state.logarithms))[place]
-        # A fixed shape on moved nodes shears a slender part, which a central difference cancels.
-        is_central = place in self.family.dimensions
-        far = self.at(state.logarithms + step)
-        near = self.at(state.logarithms - step) if is_central else state.model
-        value = (2 * np.pi * state.hz) ** 2
-        stiffer = shape @ ((far.sparse_stiffness - near.sparse_stiffness) @ shape) / value
-        heavier = shape @ ((far.sparse_mass - near.sparse_mass) @ shape)
-        span = 2 * _TANGENT_STEP if is_central else np.expm1(_TANGENT_STEP)
-        return float((stiffer - heavier) / (shape @ (state.model.mass @ shape)) / (2 * span))
-
-
 def _search(
-    models: _Models, first: _State, place: int, ratio: float, present: Modes
-) -> tuple[_State, float]:
-    """A state close to the goal, and its slope.
+    models: Variants, first: VariantMode, place: int, hz: tuple[float, float], present: Modes
+) -> tuple[VariantMode, float]:
+    """A state close to the goal, and its slope. `hz` is the part's frequency now, and the goal.
 
     This is Newton's method on ln f against ln(factor), which bisects once it has passed the goal.
     """
     parameter, name = models.family.parameters[place], present.name(0)
     widest = np.log(_WIDEST_ATTACHED if _is_attached(models.family.design, parameter) else _WIDEST)
-    start, goal = first.logarithms[place], first.hz * ratio
+    start, goal = first.logarithms[place], first.hz * hz[1] / hz[0]
     noise = 0.0 if present.uncertainties is None else float(present.uncertainties[0])
     state, sides, stride, heading = first, {}, widest / _STRIDES, 0.0
     problem = "it mixes with another mode there"
@@ -340,31 +265,34 @@ def _search(
         elif (stride := abs(there - here) / 2) < widest / 100:
             problem = "it loses its shape there" if is_possible else "no material lies beyond"
             break
-    to_present = present.hz[0] / first.hz
     raise InputError(
-        f"{parameter} cannot bring {name} to {goal * to_present:.6g} Hz. With a factor of "
-        f"{np.exp(state.logarithms[place]):.4g} it has {state.hz * to_present:.6g} Hz, and "
+        f"{parameter} cannot bring {name} to {hz[1]:.6g} Hz. With a factor of "
+        f"{np.exp(state.logarithms[place]):.4g} it has {state.hz * hz[1] / goal:.6g} Hz, and "
         f"{problem}. Check the mode and the frequency, or trim another parameter"
     )
 
 
-def _has_split(models: _Models, state: _State) -> bool:
-    return bool(_among(state.hz, models.near(state.model, state.hz, _NEARBY[0]).hz).sum() == 1)
+def _has_split(models: Variants, state: VariantMode) -> bool:
+    return bool(_among(state.hz, models.near(state.model, state.hz, NEARBY[0]).hz).sum() == 1)
 
 
 class _Anchor(NamedTuple):
     """The mode where the most is known of it: on the part as it was tested.
 
     `error` is the relative one of its measurement, or else of its prediction; None with neither.
+    `correction` is the factor by which that prediction takes the mesh's error off the frequency.
     """
 
-    models: _Models
-    state: _State
+    models: Variants
+    state: VariantMode
     is_measured: bool
-    error: float | None
+    error: float | None = None
+    correction: float = 1.0
 
 
-def _anchor(model: Model, history: History, models: _Models, first: _State, hz: float) -> _Anchor:
+def _anchor(
+    model: Model, history: History, models: Variants, first: VariantMode, hz: float
+) -> _Anchor:
     """`hz` is the mode's frequency with the update."""
     steps = model.update.steps if model.update else ()
     reached = [x for step in steps if not step.carried for x in _measured_hz(step, before=False)]
@@ -372,17 +300,23 @@ def _anchor(model: Model, history: History, models: _Models, first: _State, hz: 
     if history.tested is not None and not is_measured:
         count = len(history.parameters)
         parameters, logarithms = history.parameters, first.logarithms[:count]
-        models = _Models(history.tested, parameters, model.with_rigid_modes(None), models.backend)
+        models = Variants(history.tested, parameters, model.with_rigid_modes(None), models.backend)
         tested = models.at(logarithms)
-        modes = models.near(tested, first.hz, _NEARBY[1], first.number)
-        best = int(_nodal_macs(first, tested, modes.shapes).argmax())
-        state = _State(logarithms, tested, modes.shapes[:, best], float(modes.hz[best]), -1, 1.0)
+        modes = models.near(tested, first.hz, NEARBY[1], first.number)
+        macs = _nodal_macs(first, tested, modes.shapes)
+        best = int(macs.argmax())
+        found = float(modes.hz[best]), int(modes.indices[best]), float(macs[best])
+        state = VariantMode(logarithms, tested, modes.shapes[:, best], *found)
         if steps and steps[0].carried:
             is_measured = bool(_among(state.hz, _measured_hz(steps[0], before=True)).any())
-    known = np.reshape(history.measured if is_measured else history.predicted, (-1, 2))
-    errors = known[_among(state.hz, known[:, 0], 1e-3), 1]
-    error = float(errors.max()) if errors.size else FREQUENCY if is_measured else None
-    return _Anchor(models, state, is_measured, error)
+    if is_measured:
+        errors = [error for at, error in history.measured if _among(state.hz, at, 1e-3)]
+        return _Anchor(models, state, True, max(errors, default=FREQUENCY))
+    if state.mac >= SAME_SHAPE and tuple(history.floating) == model.dofs.electrodes:
+        for number, predicted, error in history.predicted:
+            if number == state.number:
+                return _Anchor(models, state, False, error / predicted, predicted / state.hz)
+    return _Anchor(models, state, False)
 
 
 def _measured_hz(step: Step, before: bool) -> list[float]:
@@ -396,7 +330,7 @@ def _among(hz: float, others: Any, tolerance: float = 1e-5) -> Any:
     return np.abs(np.asarray(others, float) - hz) <= tolerance * hz
 
 
-def _nodal_macs(state: _State, model: Model, shapes: Floats) -> Floats:
+def _nodal_macs(state: VariantMode, model: Model, shapes: Floats) -> Floats:
     """Of a mode with those of a model that has the same mesh, and perhaps other rows."""
     assert model.geometry is not None and model.geometry.nodal_masses is not None
     nodes = np.unique(np.concatenate([one.ravel() for one in model.geometry.cells.values()]))
@@ -432,10 +366,10 @@ class _Errors:
 
 def _errors(
     history: History,
-    models: _Models,
+    models: Variants,
     anchor: _Anchor,
-    first: _State,
-    last: _State,
+    first: VariantMode,
+    last: VariantMode,
     trimmed: tuple[int, float],
     hz: float,
 ) -> _Errors:
@@ -454,9 +388,9 @@ def _errors(
     correction = abs(float(np.log(embedded)))
     if correction * distance > LEANING:
         warn_of_leaning(last.hz * embedded, correction, correction * distance)
-    scatter = max(_USUAL_ERROR, history.correction, correction)
+    scatter = max(usual_scatter("hz"), history.correction, correction)
     gradient, own = slopes.copy(), scatter
-    if anchor.error is not None and mac >= _SAME_SHAPE:
+    if anchor.error is not None and mac >= SAME_SHAPE:
         variance = anchor.error**2
         if anchor.is_measured:
             gradient[:count] -= at_anchor
@@ -467,7 +401,7 @@ def _errors(
     return _Errors(covariance, gradient, own, slope, place)
 
 
-def _sizes(models: _Models, place: int, points: Sequence[Floats]) -> tuple[list[float], str]:
+def _sizes(models: Variants, place: int, points: Sequence[Floats]) -> tuple[list[float], str]:
     """The parameter's value at each of these ln(factors), and its unit. A material has none."""
     family = models.family
     one, definition = family.parameters[place], family.design.definition

@@ -1,5 +1,6 @@
 """A job's tables as the arguments of `update`. `models` builds the model that they describe."""
 
+import logging
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,8 @@ from piezoembed.model import Model, Sensor
 from piezoembed.solve import Backend
 from piezoembed.updating import ModeSearch, UpdateOptions
 
+log = logging.getLogger(__name__)
+
 _CURVE_KEYS = (
     "sheet",
     "decimal",
@@ -41,6 +44,11 @@ _UNCERTAINTIES = "uncertainty", "k_uncertainty", "shape_uncertainty", "capacitan
 def source_of(job: Job) -> Design | Model:
     """The job's design, or else its model."""
     design, rigid = build_design(job), job.solve.rigid_modes
+    if design and job.has_measurements and (job.mass or job.spring or job.elastic_support):
+        log.info(
+            "the masses and springs of this job count as part of the test. To see what another "
+            "would do, put it in a job whose [model] is the result, as in docs/what-if.md"
+        )
     if design is None:
         return build_model(job)
     return design if rigid is None else design.then(lambda model: model.with_rigid_modes(rigid))

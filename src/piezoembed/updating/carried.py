@@ -53,8 +53,7 @@ def carry_over(old: Model, new: Model, transfer: Sparse, backend: Backend) -> Mo
     if steps:
         forces, springs = reactions(old, backend)
         new = new.with_update(_on_new_rows(old, new, transfer, forces, springs))
-    is_physical = all(step.residuals for step in steps) and bool((targets.real > 0).all())
-    if is_physical and (targets.size or named.size):
+    if all(map(_is_physical, steps)) and (targets.size or named.size):
         hz = np.concatenate([to_hz(targets), named])
         descent = _Descent.of(tested, new, transfer, forces, hz, backend)
         losses = descent.losses(losses) if losses and named.size else losses
@@ -65,6 +64,12 @@ def carry_over(old: Model, new: Model, transfer: Sparse, backend: Backend) -> Mo
         step = replace(new.update.steps[0], targets=targets, floating=floating, losses=losses)
         new = new.with_update(replace(new.update, steps=(step,)))
     return new.with_floating(old.dofs.electrodes).with_losses(losses)
+
+
+def _is_physical(step: Step) -> bool:
+    """Whether the model stayed definite, so that its modes have shares of energy."""
+    is_stable = bool((np.isreal(step.targets) & (step.targets.real > 0)).all())
+    return step.residuals is not None and is_stable and np.linalg.eigvalsh(step.gamma)[0] > 0
 
 
 def _on_new_rows(
@@ -104,7 +109,7 @@ def _on_new_rows(
         gamma=la.block_diag(*(step.gamma for step in steps)),
         mass_factors=joined("mass_factors"),
         antiresonances=tuple(listed for step in steps for listed in step.antiresonances),
-        capacitances={},
+        capacitances={name: x for step in steps for name, x in step.capacitances.items()},
         spillover_bound=None,
         mass_core=on_basis(mass_core, of_mass, for_mass),
         stiffness_core=on_basis(stiffness_core, of_stiffness, for_stiffness),
@@ -184,10 +189,7 @@ class _Descent:
         So a new mode is in doubt by what was embedded in it, times how far it is from those.
         """
         before, after = self.before, self.after
-        overlap = old.basis.T @ before.shapes
-        mass = column_dots(overlap, old.mass.core @ overlap)
-        stiffness = column_dots(overlap, old.stiffness.core @ overlap) / before.eigenvalues
-        embedded = np.maximum(np.abs(stiffness - mass), np.abs(mass)) / 2 @ self.shares
+        embedded = _corrections(old, before) @ self.shares
         alike = same_frequency(before.hz, before.hz) @ self.shares
         shifts = np.log(after.hz / before.hz[alike.argmax(axis=0)])
         doubts = embedded * novelty(alike.max(axis=0), shifts)
@@ -197,6 +199,23 @@ class _Descent:
 
     def _nearest(self, hz: Floats) -> Ints:
         return np.asarray(np.abs(self.before.hz - hz[:, None]).argmin(axis=1))
+
+
+def _corrections(model: Model, modes: Modes) -> Floats:
+    """The update's relative effect on each mode's resonance, antiresonances or root of its mass."""
+    assert model.update is not None
+    overlap, shapes = model.basis.T @ modes.shapes, modes.shapes[: model.dofs.interior]
+    mass = column_dots(overlap, model.mass.core @ overlap)
+    stiffness = column_dots(overlap, model.stiffness.core @ overlap) / modes.eigenvalues
+    changes = [stiffness - mass, mass]
+    now, then = (one.electrodes.coupling @ shapes for one in (model, model.with_update(None)))
+    for step in model.update.steps:
+        for name, capacitance in step.capacitances.items():
+            if model.states[name] == "grounded":
+                row = model.electrodes.index(name)
+                gained = (now[row] ** 2 - then[row] ** 2) / modes.eigenvalues
+                changes.append(gained / capacitance.after)
+    return np.asarray(np.abs(changes).max(axis=0) / 2)
 
 
 def novelty(likeness: Floats | float, shifts: Floats | float) -> Floats:
