@@ -26,6 +26,7 @@ from piezoembed.fem.refinement import refine
 from piezoembed.fit.calibration import Calibration, calibrate
 from piezoembed.fit.causes import Ranking, rank_causes
 from piezoembed.fit.parameter import Parameter
+from piezoembed.fit.predicted_curve import PredictedCurve
 from piezoembed.fit.result import Fit
 from piezoembed.fit.shared import fit_reduced, reduce_design
 from piezoembed.fit.trim import Trim, trim
@@ -133,6 +134,7 @@ __all__ = [
     "Parameter",
     "PiezoEmbedError",
     "PointMass",
+    "PredictedCurve",
     "Pressure",
     "Ranking",
     "Region",
