@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 from batch_helpers import chain_hz, chain_job, chain_table, summary_rows
 from devices import branches, kinds, modal_job, write_sweep, written
+from factor_count import without_factoring
 from numpy.testing import assert_allclose
 
 import piezoembed as pe
 from piezoembed.io.cases_table import read_cases
 from piezoembed.measure import sweep
+from piezoembed.response.kept import modes_of
 
 HZ = np.linspace(800, 1500, 351)
 SHARES = {"A": [0.02, 0.01, 0.004], "B": [0.01, 0.03, 0.002]}
@@ -130,3 +132,23 @@ def test_a_folder_of_sweeps(cli, tmp_path, monkeypatch):
     again = cli("batch", written(job), "--cases", folder, "-o", out, "--json").json
     assert fitted == ["unit 10.csv"] and again["skipped"] == 2
     assert cli("batch", job.file, "--cases", folder, "-o", folder).status == 2
+
+
+@pytest.mark.parametrize(("kind", "factors"), [("embedded", []), ("fitted", [1.0462, 0.9697])])
+def test_cases_saved_in_format_version_3_load(tmp_path, kind, factors):
+    folder = shutil.copytree(Path(__file__).with_name("saved-version-3") / kind, tmp_path / "saved")
+    case = pe.load(folder, case="u1")
+    mode = pe.solve_modes(case, 1, near_hz=128e3)
+    assert_allclose([mode.hz, pe.coupling_factors(case, mode, "top")], [[128e3], [0.63]], rtol=1e-8)
+    assert_allclose([one.factor for one in case.fitted], factors, rtol=1e-4)
+    assert case.losses.q.tolist() == [80] and pe.certify(case).passed
+
+
+def test_a_loaded_case_answers_without_a_factorization(tmp_path):
+    job = modal_job(tmp_path, [1000, 2000, 3000], SHARES)
+    (table := tmp_path / "units.csv").write_text("case,mode_1_hz,mode_1_k_eff@A\nu1,990,0.13\n")
+    pe.run_cases(job, table, tmp_path / "out")
+    case = pe.load(tmp_path / "out", case="u1")
+    assert_allclose(without_factoring(modes_of, case, 3).hz, [990, 2000, 3000], rtol=1e-12)
+    kept = without_factoring(pe.admittance, case, HZ + 0.5, "A")
+    assert_allclose(kept, pe.admittance(case, HZ + 0.5, "A", exact=True), rtol=1e-8)

@@ -13,6 +13,7 @@ from piezoembed.doubts import RunWarning, collecting
 from piezoembed.fem.design import Design
 from piezoembed.fit.calibration import fit_family
 from piezoembed.fit.family import Family, family_of
+from piezoembed.fit.history import errors_of
 from piezoembed.fit.reduced import Reduced
 from piezoembed.fit.result import Fit
 from piezoembed.fit.shared import reduce_design, update_reduced
@@ -183,6 +184,7 @@ class Updater:
             "certificate": {
                 key: facts[key] for key in ("targets", "capacitance", "adjust", "fitted")
             },
+            "errors": errors_of(fit),
             "figures": dict(zip(self._columns, [*values, fit.misfit_after], strict=True)),
         }
 

@@ -24,6 +24,7 @@ from piezoembed.io.spreadsheet import original_text
 from piezoembed.measure import MeasuredCapacitance, MeasuredMode, Measurements, Stroke
 from piezoembed.model import Model, Sensor, Step, Update
 from piezoembed.progress import stage
+from piezoembed.response.kept import keep
 from piezoembed.updating.verdict import judge
 
 FILE_NAME, VERSION = "cases.sqlite", 3
@@ -165,7 +166,8 @@ def unpack_case(base: CaseBase, facts: Mapping[str, Any]) -> Model:
     earlier = model.update.steps if model.update else ()
     update = Update(base.thin_factor[:, _columns(base, chosen)], shapes, (*earlier, step))
     warnings = unpack_warnings(facts) if "warnings" in facts else judge(step)  # not in version 1
-    return with_steps(model, update).with_warnings(warnings)
+    updated = with_steps(model, update).with_warnings(warnings)
+    return keep(updated, base.basis.modes, base.movable[chosen], base.basis.response)
 
 
 def pack_measurements(measured: Measurements) -> dict[str, Any]:

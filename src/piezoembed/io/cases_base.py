@@ -15,20 +15,18 @@ from piezoembed.io.atomic import replacing
 from piezoembed.io.saved import (
     Arrays,
     pack_model,
-    pack_residuals,
+    pack_modes,
+    pack_sum,
     unpack_model,
-    unpack_residuals,
-    unpack_warnings,
+    unpack_modes,
+    unpack_sum,
 )
 from piezoembed.model import Modes, Sensor
-from piezoembed.response.modal import ModalSum
 from piezoembed.updating import Basis
 from piezoembed.updating.basis import basis_ports
 
 FORMAT, VERSION = "piezoembed base of cases", 3
 _REDUCED = "cases/reduced/"
-_MODE_ARRAYS = "eigenvalues", "shapes", "indices", "multiplicities", "rigid"
-_SUM_ARRAYS = "poles", "left", "right", "constant"
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,27 +55,23 @@ class CaseBase:
 def write_base(base: CaseBase, path: Path) -> None:
     basis, response = base.basis, base.basis.response
     facts, arrays = pack_model(basis.model)
-    own, residuals = pack_residuals(basis.modes.residuals, "cases")
+    own, modes = pack_modes(basis.modes, "cases")
     facts["cases"] = own
     own |= {
         "movable": base.movable.tolist(),
         "by_place": basis.by_place,
-        "warnings": [one.to_dict() for one in basis.modes.warnings],
         "job": base.job,
         "files": list(base.files),
     }
-    arrays |= {f"cases/{name}": getattr(basis.modes, name) for name in _MODE_ARRAYS}
-    arrays |= {"cases/basis": base.thin_factor} | residuals
+    arrays |= {"cases/basis": base.thin_factor} | modes
     if response:
-        own["response"] = {
-            "electrodes": response.electrodes,
+        own["response"], sums = pack_sum(response, "cases/response")
+        own["response"] |= {
             "sensors": [vars(one) for one in basis.sensors],
             "band_hz": basis.band_hz,
             "returns": basis.returns,
-            "change": response.change,
-            "exact_hz": response.exact_hz,
         }
-        arrays |= {f"cases/response/{name}": getattr(response, name) for name in _SUM_ARRAYS}
+        arrays |= sums
     for place, content in enumerate(base.files.values()):
         arrays[f"cases/files/{place}"] = np.frombuffer(content, np.uint8)
     for name, values in (base.reduced.to_arrays() if base.reduced else {}).items():
@@ -85,7 +79,6 @@ def write_base(base: CaseBase, path: Path) -> None:
             own.setdefault("reduced", {})[name] = values.tolist()
         else:
             arrays[_REDUCED + name] = values
-    arrays["cases/rigid"] = basis.modes.rigid.astype(np.uint8)
     with replacing(path) as scratch:
         write_archive(scratch, FORMAT, VERSION, facts, arrays)
 
@@ -111,21 +104,12 @@ def is_of_earlier_release(path: Path) -> bool:
 
 def _unpack(facts: dict[str, Any], arrays: Arrays) -> CaseBase:
     model, own = unpack_model(facts, arrays), facts["cases"]
-    fields: dict[str, Any] = {name: arrays[f"cases/{name}"] for name in _MODE_ARRAYS}
-    fields["rigid"] = fields["rigid"].astype(bool)
-    residuals = unpack_residuals(own, arrays, "cases")
-    modes = Modes(**fields, residuals=residuals, warnings=unpack_warnings(own))
+    modes = unpack_modes(own, arrays, "cases")
     basis = Basis(model, modes, by_place=own["by_place"])
     if stored := own.get("response"):
         sensors = tuple(Sensor(**one) for one in stored["sensors"])
-        sums: dict[str, Any] = {name: arrays[f"cases/response/{name}"] for name in _SUM_ARRAYS}
-        response = ModalSum(
-            basis_ports(model, stored["electrodes"], sensors),
-            **sums,
-            known=len(modes),
-            change=stored["change"],
-            exact_hz=stored["exact_hz"],
-        )
+        ports = basis_ports(model, stored["electrodes"], sensors)
+        response = unpack_sum(stored, arrays, "cases/response", ports, len(modes))
         band_hz, returns = tuple(stored["band_hz"]), stored["returns"]
         basis = replace(basis, response=response, sensors=sensors, band_hz=band_hz, returns=returns)
     reduced = None
