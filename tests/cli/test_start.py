@@ -6,7 +6,7 @@ from piezoembed.cli.examples import examples
 # Each of these takes a noticeable part of a small job's time.
 HEAVY = (
     "matplotlib", "meshio", "pyamg", "openpyxl", "pandas", "distributed",
-    "scipy.signal", "scipy.stats", "scipy.interpolate", "scipy.integrate",
+    "scipy.signal", "scipy.stats", "scipy.interpolate", "scipy.integrate", "scipy.ndimage",
 )  # fmt: skip
 
 

@@ -1,6 +1,10 @@
 """Move a model's modes to a job's targets, and save the certified result."""
 
 import argparse
+import gc
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from piezoembed.cli import tables
@@ -19,15 +23,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from piezoembed.job import Job
+    with _starting():
+        from piezoembed.job import Job
 
-    job = Job.read(arguments.job)  # first, so that a slip does not wait for the other imports
+        job = Job.read(arguments.job)  # first, so that a slip does not wait for the other imports
+        from piezoembed.runner import MATERIALS, run_job
     if job.modifies and not job.has_measurements:
         from piezoembed.cli.what_if import run_what_if
 
         return run_what_if(job, arguments)
-    from piezoembed.runner import MATERIALS, run_job
-
     solver = {"backend": arguments.backend, "driver": arguments.driver}
     with held_warnings():
         summary = run_job(job, arguments.output, **solver).to_dict()
@@ -48,3 +52,17 @@ def run(arguments: argparse.Namespace) -> int:
     for warning in summary["warnings"]:
         print_warning(**warning)
     return status
+
+
+@contextmanager
+def _starting() -> Iterator[None]:
+    """Imports make many objects and no garbage. Searching them takes a tenth of a small job."""
+    if "numpy" in sys.modules or not gc.isenabled():  # called from a program that has started
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
