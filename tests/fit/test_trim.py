@@ -92,6 +92,16 @@ def beam(height=3.0, width=4.0):
     )
 
 
+def test_a_slender_strip_is_trimmed_through_the_rounding_of_its_stiffness():
+    metal = pe.Material(2700, youngs_modulus=70e9, poisson_ratio=0.0)
+    mesh = grid("quad8", np.linspace(0, 300, 61), [0, 0.2])
+    options = {"unit": "mm", "analysis": "plane-stress", "supports": [pe.Support({"x": 0})]}
+    strip = pe.assemble(mesh, [pe.Region("all", metal, thickness=10)], **options)
+    cut = pe.trim(strip, LENGTH, 0, 1.1 * pe.solve_modes(strip, 1).hz[0])
+    assert cut.factor == pytest.approx(1.1**-0.5, rel=2e-3)
+    assert cut.hz_per_percent == pytest.approx(-0.02 * cut.hz, rel=0.05)
+
+
 def test_the_mode_is_followed_past_its_neighbour():
     hz = dense_hz(beam(5.0))
     cut = pe.trim(beam(), pe.Parameter("height", dimension="z"), 0, hz[1])

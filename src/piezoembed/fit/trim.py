@@ -224,7 +224,6 @@ def _search(
     parameter, name = models.family.parameters[place], present.name(0)
     widest = np.log(_WIDEST_ATTACHED if _is_attached(models.family.design, parameter) else _WIDEST)
     start, goal = first.logarithms[place], first.hz * hz[1] / hz[0]
-    noise = 0.0 if present.uncertainties is None else float(present.uncertainties[0])
     state, sides, stride, heading = first, {}, widest / _STRIDES, 0.0
     problem = "it mixes with another mode there"
     for _ in range(_MAX_SOLVES):
@@ -239,7 +238,7 @@ def _search(
         if abs(slope) < _FLAT:
             problem = "the mode does not depend on it there"
             break
-        if abs(miss) <= max(_CLOSE * abs(slope), noise):
+        if abs(miss) <= max(_CLOSE * abs(slope), 2 * state.noise):
             return state, slope
         there = here + np.clip(miss / slope, -stride, stride)
         if len(sides) == 2:
@@ -305,8 +304,7 @@ def _anchor(
         modes = models.near(tested, first.hz, NEARBY[1], first.number)
         macs = _nodal_macs(first, tested, modes.shapes)
         best = int(macs.argmax())
-        found = float(modes.hz[best]), int(modes.indices[best]), float(macs[best])
-        state = VariantMode(logarithms, tested, modes.shapes[:, best], *found)
+        state = VariantMode.of(logarithms, tested, modes[best], macs[best])
         if steps and steps[0].carried:
             is_measured = bool(_among(state.hz, _measured_hz(steps[0], before=True)).any())
     if is_measured:
@@ -398,6 +396,7 @@ def _errors(
             variance = max(variance - at_anchor @ history.covariance @ at_anchor, 0.0)
         own = float(np.sqrt(variance + (scatter * distance) ** 2))
     covariance = np.pad(history.covariance, (0, size - count))
+    own = float(np.linalg.norm([own, first.noise, last.noise]))
     return _Errors(covariance, gradient, own, slope, place)
 
 

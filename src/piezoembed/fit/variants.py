@@ -21,11 +21,17 @@ SAME_SHAPE = 0.5
 _LOW_MODES = 12
 """A mode below this place is found from the bottom of the spectrum, which is quicker."""
 NEARBY = 6, 24, 96
-_TANGENT_STEP = 1e-4
+_TANGENT_STEP, _LONGEST_STEP = 1e-4, 0.1
+_BLURRED = 1e-3
+"""The most that rounding may change a slope that is taken over the tangent step."""
 
 
 class VariantMode(NamedTuple):
-    """The mode on a model without an update. `mac` is with the shape that it was followed from."""
+    """The mode on a model without an update.
+
+    `mac` is with the shape that it was followed from. `noise` is how far the rounding of K may have
+    moved its frequency, relatively.
+    """
 
     logarithms: Floats
     model: Model
@@ -33,6 +39,13 @@ class VariantMode(NamedTuple):
     hz: float
     number: int
     mac: float
+    noise: float
+
+    @classmethod
+    def of(cls, logarithms: Floats, model: Model, mode: Modes, mac: float) -> VariantMode:
+        noise = 0.0 if mode.uncertainties is None else float(mode.uncertainties[0]) / 2
+        found = float(mode.hz[0]), int(mode.indices[0]), min(float(mac), 1.0), noise
+        return cls(logarithms, model, mode.shapes[:, 0], *found)
 
 
 class Variants:
@@ -76,16 +89,21 @@ class Variants:
             macs = twins @ parts**2
             if len(modes) and macs.max() >= SAME_SHAPE:
                 best = int(macs.argmax())
-                own = modes.shapes @ (twins[best] * parts)
-                found = float(modes.hz[best]), int(modes.indices[best]), min(float(macs[best]), 1.0)
-                return VariantMode(logarithms, model, own, *found)
+                found = VariantMode.of(logarithms, model, modes[best], macs[best])
+                return found._replace(shape=modes.shapes @ (twins[best] * parts))
             if (parts**2).sum() > 1 - SAME_SHAPE:  # no further mode can have enough of it
                 break
         return None
 
     def slope(self, state: VariantMode, place: int) -> float:
         """∂ ln f / ∂ ln(factor), from the Rayleigh quotient, which is stationary in the shape."""
-        shape, step = state.shape, _TANGENT_STEP * np.eye(len(state.logarithms))[place]
+        shape, unit = state.shape, np.eye(len(state.logarithms))[place]
+        if state.noise > _BLURRED * _TANGENT_STEP:  # a slender part needs a long step, and a solve
+            length = min(np.sqrt(state.noise), _LONGEST_STEP)
+            there = state.logarithms + length * unit
+            if found := self.follow(self.at(there), there, shape, state.hz, state.number):
+                return float(np.log(found.hz / state.hz) / length)
+        step = _TANGENT_STEP * unit
         # A fixed shape on moved nodes shears a slender part, which a central difference cancels.
         is_central = place in self.family.dimensions
         far = self.at(state.logarithms + step)
