@@ -6,7 +6,7 @@ from fem_tools import box
 from oracles import dense_hz
 
 import piezoembed as pe
-from piezoembed.gallery.grids import grid
+from piezoembed.gallery.grids import carved, grid, write_gmsh
 
 SPEED = 5000.0
 LENGTH = pe.Parameter("length", dimension="x")
@@ -169,3 +169,24 @@ def test_the_command(cli, tmp_path):
     for options in ((), ("--parameter", "width"), ("--parameter", "length", "--between", 0, 50)):
         assert cli("trim", path, *options, *goal).status == 2
     assert path.read_bytes() == saved
+
+
+@pytest.mark.slow
+def test_a_case_of_a_batch_is_trimmed_like_a_run_of_its_own(tmp_path):
+    write_gmsh(tmp_path / "rod.msh", carved(rod().definition.mesh, bar="all"))
+    job = pe.Job(
+        tmp_path / "job.toml",
+        mesh={"file": "rod.msh", "unit": "mm", "analysis": "plane-stress", "thickness": 10},
+        region=[{"cells": "all", "material": "aluminium"}],
+        support=[{"nodes": "all", "fix": ["y"]}],
+        target=[{"mode": 2, "hz": 26500}, {"mode": 3, "hz": 53000}],
+        parameter=[{"material": "aluminium", "property": x} for x in ("stiffness", "density")],
+        solve={"modes": 5},
+    )
+    (tmp_path / "cases.csv").write_text("case,mode_2_hz,mode_3_hz\nfirst,26500,53000\n")
+    pe.run_cases(job, tmp_path / "cases.csv", tmp_path / "batch")
+    models = pe.load(tmp_path / "batch", case="first"), pe.run_job(job).updated
+    for mode, hz in ((1, 27000), (3, 80000)):
+        case, own = (pe.trim(model, LENGTH, mode, hz) for model in models)
+        assert case.factor == pytest.approx(own.factor, rel=1e-4)
+        assert case.standard_error == pytest.approx(own.standard_error, rel=0.1)
