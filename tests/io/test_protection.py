@@ -35,9 +35,9 @@ def contents(folder):
 @pytest.mark.parametrize(
     ("question", "link"),
     [
-        pytest.param(question, link, marks=[pytest.mark.slow] * (row % 4 != column))
-        for row, question in enumerate(QUESTIONS)
-        for column, link in enumerate(["none", "symbolic", "hard", "to the output"])
+        pytest.param(question, link, marks=[pytest.mark.slow] * (question != "export --format mtx"))
+        for question in QUESTIONS
+        for link in ["none", "symbolic", "hard", "to the output"]
     ],
 )
 def test_a_model_under_the_name_of_an_output_stays(cli, run, tmp_path, question, link):
@@ -55,6 +55,7 @@ def test_a_model_under_the_name_of_an_output_stays(cli, run, tmp_path, question,
     assert contents(tmp_path) == before
 
 
+@pytest.mark.slow
 def test_no_writer_of_one_file_replaces_a_saved_model(cli, run, tmp_path):
     hz = np.linspace(800, 1500, 200)
     sweep = write_sweep(tmp_path / "sweep.csv", hz, branches(hz, (1000, 0.1, 50)))

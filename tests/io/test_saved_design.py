@@ -53,6 +53,7 @@ def test_a_matrix_comes_back_to_the_last_bit(seed, monkeypatch):
         assert len(arrays["K/upper/data"]) == np.triu(pattern).sum()
 
 
+@pytest.mark.slow
 def test_the_file_is_smaller_than_the_matrices_that_it_holds(tmp_path):
     design = design_of(pe.gallery.plate(16, 6, 4))
     hz = pe.solve_modes(design.model(), 3).hz
@@ -124,6 +125,7 @@ def test_a_list_that_changes_later_is_not_the_models():
     assert design_of(model).model().fingerprint == model.fingerprint
 
 
+@pytest.mark.slow
 def test_a_fit_keeps_its_constants_its_nodes_and_its_change(tmp_path):
     parameters = [*FOUR[2:], pe.Parameter("length", dimension="x", uncertainty=0.02)]
     measured = measure(strip(bond=TRUTH["bond"]).model())[0]
@@ -179,6 +181,7 @@ def rewrite_manifest(path, change):
         lambda x: x["arrays"].pop("modes/shapes"),
     ],
 )
+@pytest.mark.slow
 def test_a_file_whose_parts_do_not_fit_is_refused(change, whole_file, tmp_path, cli):
     (path := tmp_path / "model.h5").write_bytes(whole_file)
     rewrite_manifest(path, change)

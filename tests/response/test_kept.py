@@ -14,7 +14,6 @@ from small_models import chain, free_block
 
 import piezoembed as pe
 from piezoembed.response.kept import kept_hz, kept_modes, mode_of, modes_of
-from piezoembed.updating.kept_check import kept_failures
 
 
 @cache
@@ -45,7 +44,9 @@ def assert_are_dense_modes(model, modes):
     assert_allclose(X.T @ K @ X, np.diag(modes.eigenvalues), atol=1e-8 * scale)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(x, marks=pytest.mark.slow) for x in range(2, 12))]
+)
 def test_kept_modes_are_the_updated_models_whatever_is_asked(seed):
     """Targets pass other modes and leave the range that was searched, also in a window."""
     random = np.random.default_rng(seed)
@@ -72,6 +73,7 @@ def test_kept_modes_are_the_updated_models_whatever_is_asked(seed):
     assert {one.kept for one in answers} == {True, False}
 
 
+@pytest.mark.slow
 def test_rigid_and_repeated_modes_are_kept_as_such():
     modes = pe.solve_modes(free_block(), 14)
     pair = int(np.flatnonzero((modes.multiplicities == 2) & ~modes.rigid)[0])
@@ -107,6 +109,7 @@ def test_a_loaded_models_admittance_matches_dense_solves(state, electrode, tmp_p
         {"modes": 9},
     ],
 )
+@pytest.mark.slow
 def test_both_ways_agree_with_losses_and_circuits(file, options):
     model = pe.load(file)
     hz = np.linspace(0, 0.9 * kept_hz(model)[8], 300)
@@ -132,6 +135,7 @@ def test_the_return_electrode_is_solved_for_if_there_is_another_ground():
     assert_allclose(pe.capacitance(updated, "bottom"), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_what_lies_outside_is_solved_for():
     model, tip = plate(), pe.Sensor([6, 0, 2], "z")
     top = kept_hz(model)[-1]
@@ -174,8 +178,9 @@ def test_results_that_belong_to_another_model_are_not_handed_out():
     assert_are_dense_modes(model, by_factoring(modes_of, stale, 6))
 
 
-def test_the_check_of_kept_results_finds_each_kind_of_fault():
-    model, solved = plate(), [pe.solve_modes(plate(), 10)]
+@pytest.mark.slow
+def test_verify_finds_each_kind_of_fault_in_kept_results():
+    model = plate()
     before, total = model.kept.before, model.kept.response
     louder = total.left * np.where(np.arange(len(total.poles)) < total.known, 1.02, 1.0)
     faults = {
@@ -184,10 +189,10 @@ def test_the_check_of_kept_results_finds_each_kind_of_fault():
         "response": {"response": replace(total, constant=1.01 * total.constant)},
         "is off by": {"response": replace(total, left=louder)},
     }
-    assert not list(kept_failures(model, solved, 1e-9, "auto"))
+    assert pe.verify(model).passed
     for words, change in faults.items():
         wrong = model.with_kept(replace(model.kept, **change))
-        assert words in "".join(kept_failures(wrong, solved, 1e-9, "auto"))
+        assert words in "".join(pe.verify(wrong).failures)
 
 
 def test_a_second_update_keeps_its_own_results():
@@ -199,6 +204,7 @@ def test_a_second_update_keeps_its_own_results():
     assert_allclose(without_factoring(pe.capacitance, again, hz=0.7 * hz[8]), expected, 1e-4)
 
 
+@pytest.mark.slow
 def test_three_electrodes_with_one_of_them_measured():
     model = strip().model()
     modes = pe.solve_modes(model, 3)
@@ -230,6 +236,7 @@ def test_commands_need_no_factorization(cli, file, tmp_path, command):
     assert without_factoring(cli, name, file, *options).status == 0
 
 
+@pytest.mark.slow
 def test_the_listing_is_the_same_both_ways(cli, file):
     ask = "modes", file, "-n", 6, "--coupling", "--json"
     kept, solved = cli(*ask).json, by_factoring(cli, *ask, "--solve-again").json

@@ -69,7 +69,9 @@ def random_ladder(random, first, decades=1.0):
     return ladder
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize(
+    "seed", [*range(6), *(pytest.param(x, marks=pytest.mark.slow) for x in range(6, 40))]
+)
 def test_random_ladders_match_dense_solves(seed):
     random, model = np.random.default_rng(seed), random_device(seed)
     driven = random_ladder(random, random.choice(["series", "parallel"]))
@@ -147,6 +149,7 @@ def test_what_would_mislead_is_refused():
             ask()
 
 
+@pytest.mark.slow
 def test_the_command_keeps_the_order_of_the_elements(cli, tmp_path):
     pe.save(small_plate(), file := tmp_path / "model.h5")
     ask = "response", file, "-o", tmp_path, "--hz", 9e4, 1e5, "--points", 2
