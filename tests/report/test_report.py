@@ -19,7 +19,7 @@ from piezoembed import runner
 from piezoembed.charts.style import COLOURS
 from piezoembed.cli.examples import examples
 from piezoembed.io.exports import export
-from piezoembed.report import electrical, spectrum
+from piezoembed.report import electrical, page
 from piezoembed.response import admittance
 from piezoembed.solve import ShiftInvert
 from piezoembed.updating.drift import Comparison
@@ -255,7 +255,7 @@ def test_names_stay_text(tmp_path):
     assert "<b>&lt;/job.toml" in report.texts["span"]
 
 
-@pytest.mark.parametrize("failing", [(spectrum, "spectrum_section"), (runner, "write_model")])
+@pytest.mark.parametrize("failing", [(page, "spectrum_section"), (runner, "write_model")])
 @pytest.mark.slow
 def test_all_three_files_are_written_or_none(tmp_path, monkeypatch, failing):
     job, out = plate_job(tmp_path), tmp_path / "out"
