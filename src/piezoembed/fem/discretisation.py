@@ -42,7 +42,7 @@ _QUADRATIC_JUMPS, _QUADRATIC_RESIDUAL = 1.5, 1.25
 """Both parts fall short in quadratic cells. These factors centre the estimate on trial meshes."""
 _MOST_LOCKED = 0.97
 """The largest share of a mode's energy that is taken to be in the jumps."""
-_LEAST_WORK, _WORK_EACH, _MOST_WORK = 8_000, 2.2, 140_000
+_LEAST_WORK, _WORK_EACH, _MOST_WORK = 8_000, 2.2, 100_000
 """The work that is allowed: at least, for each unknown, and at most. A cell's is its nodes."""
 _CHUNK, _MODES_AT_ONCE = 1024, 24
 _FREE, _BOUND = 0, -1
@@ -175,23 +175,26 @@ class SampledMesh:
         fields, every = _fields(section, self._analysis), np.vstack([section.nodes, ring])
         nodes, places = np.unique(every, return_inverse=True)
         places, values = places.reshape(every.shape), nodal[self._place[nodes]][:, fields]
-        sums, volumes = np.zeros((len(nodes), 9, nodal.shape[-1])), np.zeros(len(nodes))
+        is_wanted = np.isin(nodes, section.nodes)  # the others share one place, which is not read
+        slots = np.cumsum(is_wanted)[places] * is_wanted[places]
+        volumes = np.zeros(1 + is_wanted.sum())
+        sums = np.zeros((len(volumes), 9, nodal.shape[-1]))
         kept = []
         for start in range(0, len(every), step):
             some = places[start : start + step]
             own, sizes = _strains(section, points[nodes[some]], self._analysis, values[some])
             sizes = np.repeat(sizes, some.shape[1])
-            _add(sums, some, own.own, sizes)
-            np.add.at(volumes, some.ravel(), sizes)
+            _add(sums, slots[start : start + step], own.own, sizes)
+            np.add.at(volumes, slots[start : start + step].ravel(), sizes)
             if (count := min(len(section.nodes) - start, step)) > 0:
                 rows = slice(start, start + count)
                 kept.append((rows, _Strains(*(one[:count] for one in own))))
-        sums /= volumes[:, None, None]
+        sums[1:] /= volumes[1:, None, None]
         for rows, own in kept:
             chunk = replace(section, nodes=section.nodes[rows])
             weights = self._weights[chunk.nodes[:, : len(section.kind.shape.corners)]].mean(axis=1)
             cells = _Cells(chunk, points[chunk.nodes], self._analysis, weights)
-            yield rows, cells, own._replace(averaged=sums[places[rows]])
+            yield rows, cells, own._replace(averaged=sums[slots[rows]])
 
     def _number_functions(self) -> tuple[list[Ints], Floats]:
         """The number of each cell's functions among all, and the weight of each in the sample."""
@@ -288,7 +291,7 @@ class _Strains(NamedTuple):
     """At the nodes of some cells: the modes' `values` (e, a, i, m), and strain and ∇φ (e, a, 9, m).
 
     `internal` has the amplitudes of incompatible modes, and `relief` the strain that averaging the
-    dilatation has added. Either is empty for other cells.
+    dilatation or reducing the integration has added. Either is empty for other cells.
     """
 
     values: Floats
@@ -317,6 +320,9 @@ def _strains(
         compatible = own.copy()
         elements.average_strains(own, whole.weights, whole.averaged)
         own, relief = (_mixed(to_nodes, one) for one in (own, own - compatible))
+    elif section.formulation == "reduced":
+        full = replace(section, formulation="full")
+        relief = own - _strains(full, points, analysis, values)[0].own
     return _Strains(values, own, own, internal, relief), whole.weights.sum(axis=1)
 
 
