@@ -114,15 +114,16 @@ class Truth:
     seen: np.ndarray
     k_eff: np.ndarray
     farads: float
+    same_mesh: bool
 
     @classmethod
-    def of(cls, design, branches):
+    def of(cls, design, branches, same_mesh=True):
         model = design.model()
         modes = pe.solve_modes(model, ELASTIC_MODES + 1)
         modes = modes[: ELASTIC_MODES + modes.rigid.sum()]
         k_eff = pe.coupling_factors(model, modes, "top")
         seen = np.flatnonzero(k_eff > 0.012)[:branches]
-        return cls(modes, seen, k_eff, pe.capacitance(model, "top", modes=modes))
+        return cls(modes, seen, k_eff, pe.capacitance(model, "top", modes=modes), same_mesh)
 
     def measured(self, random):
         def noisy(value, share):
@@ -132,7 +133,8 @@ class Truth:
         modes = [
             MeasuredMode(at, noisy(hz[at], 1e-3), k_eff=noisy(k[at], 0.01)) for at in self.seen
         ]
-        return [*modes, MeasuredCapacitance(noisy(self.farads, 0.01))]
+        capacitance = MeasuredCapacitance(noisy(self.farads, 0.01))
+        return pe.Measurements(modes, [capacitance], same_mesh=self.same_mesh)
 
     def error(self, hz):
         """The rms over the elastic modes that were not measured."""
@@ -146,7 +148,8 @@ class Truth:
 
 def worst_miss(updated, measured, count):
     """Of any measurement by the updated model, solved afresh."""
-    modes, (*each, capacitance) = pe.solve_modes(updated, count), measured
+    modes, each = pe.solve_modes(updated, count), measured.modes
+    (capacitance,) = measured.capacitances
     floating = pe.solve_modes(updated.with_electrodes(top="floating"), count).hz
     misses = [modes.hz[one.mode] / one.hz - 1 for one in each]
     misses += [np.abs(floating * np.sqrt(1 - x.k_eff**2) / x.hz - 1).min() for x in each]
@@ -198,7 +201,11 @@ def unflattering(first, devices):
             [key for key in PARAMETERS if key != "bond"],
         )
         trial(
-            f"{name}, finer truth", make(), Truth.of(make(2, **TRUTH), branches), PARAMETERS, seeds
+            f"{name}, finer truth",
+            make(),
+            Truth.of(make(2, **TRUTH), branches, False),
+            PARAMETERS,
+            seeds,
         )
         trial(f"{name}, no bond", make(), Truth.of(make(**TRUTH), branches), without_bond, seeds)
         if make is cantilever:
@@ -258,7 +265,7 @@ def other_parts(first, _, draws=20):
         faults = {"split": 2, "sizes": np.exp(random.normal(0, 0.01, axes))}
         if make is coarse_cantilever:
             faults["clamp"] = 10 ** random.uniform(13.5, 15.5)
-        return Truth.of(make(**true, **faults), 3), true, random
+        return Truth.of(make(**true, **faults), 3, False), true, random
 
     for title, make, axes in (("cantilever", coarse_cantilever, 3), ("Langevin", langevin, 2)):
         truths = (truth(make, axes, seed) for seed in range(first, first + draws))
