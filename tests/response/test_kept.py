@@ -13,7 +13,10 @@ from response_cases import dense_drive, evaluate
 from small_models import chain, free_block
 
 import piezoembed as pe
-from piezoembed.response.kept import kept_hz, kept_modes, mode_of, modes_of
+from piezoembed.response.kept import keep, kept_hz, kept_modes, mode_of, modes_of
+from piezoembed.response.reduction import superpose
+from piezoembed.solve import ModalSolver
+from piezoembed.updating.basis import basis_ports
 
 
 @cache
@@ -244,3 +247,17 @@ def test_the_listing_is_the_same_both_ways(cli, file):
     assert_allclose(kept["frequencies_hz"], solved["frequencies_hz"], rtol=1e-10)
     assert_allclose(kept["k_eff"], solved["k_eff"], rtol=1e-4, atol=1e-7)
     assert "kept from the run" in cli("modes", file).out
+
+
+@pytest.mark.slow
+def test_the_return_electrode_lifts_a_floating_one_with_it():
+    model = strip(state="floating").model()
+    modes = pe.solve_modes(model, 12)
+    with ModalSolver(model) as solver:
+        ports = basis_ports(model, ["A", "B"], ())
+        total = superpose(solver, modes, ports, (0.0, modes.hz[-1]))
+    updated = pe.embed(model, modes[[0]], 1.02 * modes.hz[[0]])
+    updated, hz = keep(updated, modes, np.array([0]), total), 1.3 * modes.hz[1]
+    kept = without_factoring(pe.frequency_response, updated, hz, "ground", ["A", "ground"])
+    _, x, charges = dense_drive(updated, hz, {"ground": 1.0, "B": 0.0})
+    assert_allclose(kept.values.ravel(), [x[-2], charges["ground"]], rtol=1e-4)
