@@ -134,9 +134,8 @@ def test_what_would_be_wrong_is_refused(tmp_path, bar_part, monkeypatch):
 def test_the_command(cli, tmp_path):
     pe.save(small_plate(), tmp_path / "model.h5")
     common = "export", tmp_path / "model.h5", "-o", tmp_path / "out", "--format"
-    done = cli(
-        *common, "npz", "--interface", "{ x = 6 }", "--sensor", "3,0,2:z", "--json", "--strict"
-    )
+    done = cli(*common, "npz", "--interface", "{ x = 6 }", "--sensor", "3,0,2:z", "--json")
+    assert done.json["warnings"] == [one.to_dict() for one in small_plate().warnings]
     assert done.status == 0 and done.json["interface_coordinates"] == 27
     assert_allclose(done.json["hz"], piezo_part().hz, rtol=1e-9)
     assert np.load(done.json["files"][0])["outputs"].tolist() == ["displacement 3,0,2:z"]
@@ -145,7 +144,8 @@ def test_the_command(cli, tmp_path):
     for arguments, message in [
         (["op4"], "--interface x=60"),
         (["dmig", "--max-hz", 5], "--max-hz is for a superelement"),
-        (["npz", "--interface", "tip"], "node labels"),
+        (["npz", "--interface", "tip"], "no group 'tip'"),
+        (["npz", "--interface", "7,x"], "node labels"),
         (["npz", "--interface", "x=6:stiff"], "rigid"),
         (["npz", "--interface", "x=6", "-n", 3], "no --count"),
     ]:
