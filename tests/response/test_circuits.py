@@ -240,9 +240,10 @@ def test_losses_follow_their_modes_through_later_updates():
 def test_a_response_has_its_own_warnings_and_those_of_its_model():
     model = small_plate().with_losses(Losses([0.98 * lossy_plate().losses.hz[0]], 30))
     doubt = pe.RunWarning("move", "a mode moved far")
-    first, second = frequency_response(model.with_warnings([doubt]), 1e3, "top", "top").warnings
-    assert first == doubt and second.kind == "losses" and "go to the nearest" in second.message
-    assert not frequency_response(lossy_plate(), 1e3, "top", "top").warnings
+    *given, second = frequency_response(model.with_warnings([doubt]), 1e3, "top", "top").warnings
+    assert given == [*model.warnings, doubt]
+    assert second.kind == "losses" and "go to the nearest" in second.message
+    assert frequency_response(lossy_plate(), 1e3, "top", "top").warnings == model.warnings
 
 
 def test_a_mode_that_an_electrode_does_not_see_takes_its_q_along_in_either_state():

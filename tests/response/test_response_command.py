@@ -105,7 +105,8 @@ def test_warnings_go_with_the_result_and_fail_a_strict_run(cli, plate, tmp_path)
     held = "response", plate, "-o", tmp_path, "--read", "0,0,0:z", "--points", 3
     assert "warning (port): 0,0,0:z is held" in (outcome := cli(*held)).out and not outcome.status
     outcome = cli(*held, "--strict", "--json")
-    assert outcome.status == 1 and [one["kind"] for one in outcome.json["warnings"]] == ["port"]
+    own = outcome.json["warnings"][len(pe.load(plate).warnings) :]
+    assert outcome.status == 1 and [one["kind"] for one in own] == ["port"]
 
 
 def test_a_name_stays_text_in_the_tables(cli, tmp_path):

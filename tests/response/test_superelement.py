@@ -54,7 +54,8 @@ def measured():
 def test_every_frequency_in_the_band_is_the_models(kind, state):
     model = small_plate(state)
     part = pe.superelement(model, pe.Interface(TIP, kind), max_hz=BAND)
-    assert len(part.nodes) == {"nodes": 27, "distributing": 6}[kind] and not part.warnings
+    assert len(part.nodes) == {"nodes": 27, "distributing": 6}[kind]
+    assert part.warnings == model.warnings
     assert len(part.mass) < model.size / 3
     assert_allclose(hz_of(part.stiffness, part.mass), in_band(model), rtol=1e-8)
     assert_allclose(part.hz, in_band(model), rtol=1e-8)
@@ -247,4 +248,4 @@ def test_a_large_model_takes_one_factor_in_single_precision(nodes, in_single, mo
     )
     part = pe.superelement(updated, nodes, max_hz=1.01 * truth[-1])
     assert_allclose(part.hz[:12][truth > 0], truth[truth > 0], rtol=1e-8)
-    assert not part.warnings and (factors == [True]) == is_held
+    assert part.warnings == updated.warnings and (factors == [True]) == is_held

@@ -217,16 +217,21 @@ class Design:
                 raise InputError(f"a Design's function must return a Model, not {kind}")
             if self._deck:
                 model = model.with_origin(deck=self._deck)
-            if self._layout:
-                plain = copy(self)
-                plain._last_steps, plain.warnings = (), ()
-                model = model.with_origin(design=plain)
+            model = self.kept_by(model)
             for change in self._last_steps:
                 model = change(model)
         if not quiet:
             for note in model.notes:
                 log.info("%s", note)
         return model.with_warnings(doubts)
+
+    def kept_by(self, model: Model) -> Model:
+        """A model with this design's matrices, now knowing it. A function cannot be kept."""
+        if self._layout is None:
+            return model
+        plain = copy(self)
+        plain._last_steps, plain.warnings = (), ()
+        return model.with_origin(design=plain)
 
     def __repr__(self) -> str:
         return f"<Design of {', '.join(self.parts)}>"
