@@ -28,7 +28,7 @@ def updated_plate():
         for place, (hz, k) in enumerate(zip(modes.hz, k_eff, strict=True))
     ]
     measured.append(pe.MeasuredCapacitance(1.03 * pe.capacitance(plate(), "top"), "top"))
-    return pe.update(plate(), measured, rank_causes=False).updated
+    return pe.update(plate(), measured, modes=20, rank_causes=False).updated
 
 
 @pytest.fixture
@@ -72,6 +72,20 @@ def test_one_factorization_serves_modes_antiresonances_and_capacitance(
     found = [one for one in result.comparisons if one.kind == "antiresonance"]
     assert found
     assert_allclose([x.found_hz for x in found], floating[[x.mode - 1 for x in found]], rtol=1e-9)
+
+
+def test_kept_modes_are_only_a_start(in_single, factored):
+    """Here they lack one, and those above it have closed ranks."""
+    updated = updated_plate()
+    before = updated.kept.before
+    before = replace(before[np.delete(np.arange(len(before)), 12)], indices=before.indices[:-1])
+    lacking = updated.with_kept(replace(updated.kept, before=before, response=None))
+    in_single("pardiso")
+    factored.clear()
+    result = pe.verify(lacking)
+    (failure,) = result.failures
+    assert "the model keeps mode 13" in failure and len(factored) == 1
+    assert all(one.passed for one in result.comparisons)
 
 
 def test_a_free_body_and_a_second_step_need_no_factor_of_their_own(factored):

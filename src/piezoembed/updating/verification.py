@@ -25,6 +25,7 @@ from piezoembed.progress import stage
 from piezoembed.response.kept import kept_of
 from piezoembed.solve import MAX_MODES, Backend, ModalSolver, Request
 from piezoembed.solve.border import Border
+from piezoembed.solve.estimate import Estimate
 from piezoembed.solve.structure import has_definite_mass
 from piezoembed.updating.basis import guessed_hz
 from piezoembed.updating.certificate import as_updated, comparable_steps
@@ -259,10 +260,11 @@ class _Check:
         known_hz = self._known_hz()
         if self.stored.modes and self.stored.modes.indices[-1] < _LOW_MODES:
             count = max(count, int(self.stored.modes.indices[-1]) + 1)
+        start = self._start(count) or True
 
         def search(model: Model) -> tuple[ModalSolver, Modes]:
             solver = ModalSolver(
-                model, self._backend, lowest=count, estimate=True, with_residuals=False
+                model, self._backend, lowest=count, estimate=start, with_residuals=False
             )
             factors.enter_context(solver)
             return solver, self._counted(solver, Request(count), guessed_hz(known_hz, count))
@@ -283,6 +285,17 @@ class _Check:
         if not solver.definite_mass or solver.operator.shift is None:
             return before, after, None
         return before, after, Border(solver.operator, self._updated, after)
+
+    def _start(self, count: int) -> Estimate | None:
+        """The modes that the run kept, if they reach so far. Residuals and the count then judge."""
+        stored = kept_of(self._updated)
+        if stored is None or self.stored.modes is None:
+            return None
+        modes = stored.before
+        if modes.indices[0] or len(modes) < count:
+            return None
+        rounding = np.abs(modes.eigenvalues[modes.rigid]).max(initial=0.0)
+        return Estimate(modes.eigenvalues, lambda which: modes.shapes[:, which], 2 * rounding)
 
     def _known_hz(self) -> dict[int, float]:
         """Of the original, by number. They only place the shift, which changes no result."""
