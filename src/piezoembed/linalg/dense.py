@@ -69,3 +69,10 @@ def weighted_squares(columns: Numbers, weights: Floats) -> Floats:
         return np.asarray(np.dot(weights[..., rows], (band * band.conj()).real))
 
     return sum(in_bands(of_band, len(columns)), np.zeros(columns.shape[1]))
+
+
+def with_columns(matrix: Floats, columns: Floats) -> Floats:
+    """A symmetric matrix with further columns, and their rows."""
+    old, grown = len(matrix), np.pad(matrix, (0, columns.shape[1]))
+    grown[:, old:], grown[old:, :old] = columns, columns[:old].T
+    return symmetrized(grown)

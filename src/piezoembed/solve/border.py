@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg as la
 
 from piezoembed.arrays import Floats, Ints
-from piezoembed.linalg.dense import column_dots, symmetrized
+from piezoembed.linalg.dense import column_dots, with_columns
 from piezoembed.linalg.threads import tall_product
 from piezoembed.model import Model, Modes
 from piezoembed.solve import ritz
@@ -217,18 +217,11 @@ class _Projection:
                 return False
             block = block @ (turn[:, new] / np.sqrt(shares[new]))
         self._further = np.hstack([self._further, block])
-        self._stiffness = _with_columns(self._stiffness, self._projected(forces(block)))
-        self._mass = _with_columns(self._mass, self._projected(model.mass @ block))
+        self._stiffness = with_columns(self._stiffness, self._projected(forces(block)))
+        self._mass = with_columns(self._mass, self._projected(model.mass @ block))
         self._driven = np.vstack([self._driven, block.T @ self._loads])
         return True
 
     def _projected(self, forces: Floats) -> Floats:
         on_modes = tall_product(self._modes.T, forces)[self._elastic]
         return np.vstack([on_modes, tall_product(self._further.T, forces)])
-
-
-def _with_columns(matrix: Floats, columns: Floats) -> Floats:
-    """A symmetric matrix with further columns, and their rows."""
-    old, grown = len(matrix), np.pad(matrix, (0, columns.shape[1]))
-    grown[:, old:], grown[old:, :old] = columns, columns[:old].T
-    return symmetrized(grown)
