@@ -65,8 +65,8 @@ OtherPart = tuple[Design, Measured]
 """A further part of the same materials, and its sweep."""
 
 _POOR_DB, _FURTHER = 1.0, 4
-_FIXED = 0.5
-"""Of its prior error. A curve links all factors a little, so only less fixed ones are named."""
+_FIXED, _ALIKE = 0.5, 0.7
+"""Of `confounded`. A curve links all factors a little, so it takes more to be named."""
 
 
 class FittedModel(TypedDict):
@@ -130,7 +130,7 @@ def fit_curve(
         predictions = tuple(predictor.frequencies(wanted, ()))
         couplings = tuple(predictor.couplings(wanted, ()))
     factors = factors_of(family.priors, x, spread)
-    groups = confounded(np.asarray(np.linalg.inv(found.root), float)[: len(x)], _FIXED)
+    groups = confounded(np.asarray(np.linalg.inv(found.root), float)[: len(x)], _FIXED, _ALIKE)
     doubts = [
         *basis.modes.warnings,
         *doubts_of_mesh(residuals[: len(moved)], errors[moved]),
@@ -156,9 +156,11 @@ def fit_curve(
         couplings=couplings,
         warnings=model.warnings,
     )
+    if design := _with_losses(family.design_at(weights), fitting, found):
+        model = design.kept_by(model)
     return fit, FittedModel(
         basis=replace(basis, model=model.with_losses(Losses(q=other_q))),
-        design=_with_losses(family.design_at(weights), fitting, found),
+        design=design,
         pairing=replace(pairing, offered=nominal.modes, places=was, warnings=()),
         nominal_response=nominal.response,
         measured=data,

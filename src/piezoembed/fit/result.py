@@ -28,8 +28,6 @@ from piezoembed.updating.verdict import MeshShare, mesh_warnings
 
 _WEAK = 0.5
 """A combination of factors is undetermined if it keeps more than this part of its prior error."""
-_FIXED = 0.15
-"""A factor that keeps less than this part of its prior error is confounded with none."""
 _UNSEEN, _SURPRISE, _LIKENESS = 0.8, 3.5, 0.7
 _WEAKEST = 0.01
 """The least k_eff that is predicted."""
@@ -161,7 +159,7 @@ def fit_of(
     taken_up = [] if after.is_simulated else [one.spread for one in own.values()]
     whole = np.column_stack([spread, *taken_up])
     factors = factors_of(priors, found.x, whole)
-    groups = confounded(found.spread / priors.uncertainties[:, None], _FIXED)
+    groups = confounded(found.spread / priors.uncertainties[:, None])
     residuals = tuple(
         Residual(*first, last.value)
         for first, last in zip(before.quantities, after.quantities, strict=True)
@@ -261,17 +259,17 @@ class Predictor:
         return float(changes @ changes + own.variance(hz, kind.sum(axis=0), slopes))
 
 
-def confounded(spread: Floats, fixed: float) -> list[Ints]:
+def confounded(spread: Floats, fixed: float = 0.15, alike: float = 0.3) -> list[Ints]:
     """Factors whose errors come mostly from a combination of them that the data leave open.
 
     S Sᵀ is their covariance, in units of their priors. One whose error is less than `fixed` is not
-    among them.
+    among them, and two belong together if that combination correlates them by more than `alike`.
     """
     directions, sizes, _ = la.svd(spread, full_matrices=False)
     variances, weak = (spread**2).sum(axis=1), (directions * sizes)[:, sizes > _WEAK]
     inflation = variances * ((directions / sizes) ** 2).sum(axis=1)
     open_ = ((weak**2).sum(axis=1) > variances / 2) & (inflation > 2) & (variances > fixed**2)
-    linked = np.abs(weak @ weak.T) > 0.3 * np.sqrt(np.outer(variances, variances))
+    linked = np.abs(weak @ weak.T) > alike * np.sqrt(np.outer(variances, variances))
     count, labels = connected_components(linked & np.outer(open_, open_))
     return [group for x in range(count) if len(group := np.flatnonzero(labels == x)) > 1]
 
