@@ -85,13 +85,22 @@ def fit_and_pair(
     """
     with collecting(pass_on=False):
         nominal = pair(candidates, measured, options)
-    search = _PairingSearch(reduced, fit, candidates, measured, options)
+    sizes = []
+
+    def noted(data: Measurements, start: Floats, by_order: bool) -> Posterior:
+        best = fit(data, start, by_order)
+        sizes.append(len(best.misfit.spectrum.shapes))
+        return best
+
+    search = _PairingSearch(reduced, noted, candidates, measured, options)
     found = search.best() if search.is_needed() else None
     if found is None:
         data = nominal.without_partners()
-        found = PairedFit(nominal, data, fit(data, np.zeros(len(reduced.priors)), False))
+        found = PairedFit(nominal, data, noted(data, np.zeros(len(reduced.priors)), False))
     repeat(found.pairing.warnings)
-    data, best = with_or_without_mesh(fit, *paired_again(fit, found.data, found.best))
+    data, best = with_or_without_mesh(noted, *paired_again(noted, found.data, found.best))
+    if len(best.misfit.spectrum.shapes) < max(sizes):  # a fit that lost has enlarged the basis
+        best = fit(data, best.x, False)
     return found._replace(data=data, best=best)
 
 
