@@ -272,7 +272,7 @@ def test_names_stay_text_and_never_become_paths(chain, tmp_path):
     before = set(tmp_path.iterdir())
     assert not run_cases(*chain).failed
     assert [row["case"] for row in summary_rows(output)] == ["'" + x for x in guarded] + plain
-    assert set(tmp_path.iterdir()) - before == {output} and len(list(output.iterdir())) <= 4
+    assert set(tmp_path.iterdir()) - before == {output} and len(list(output.iterdir())) <= 5
     assert all(pe.load(output, case=name).update for name in [*guarded, *plain, "'007"])
 
 

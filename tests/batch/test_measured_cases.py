@@ -60,7 +60,7 @@ def test_a_row_gives_what_its_own_job_gives(tmp_path):
 def test_the_units_of_a_capacitance(tmp_path, heading, cell):
     table = tmp_path / "units.csv"
     table.write_text(
-        f"case,mode_1_hz,mode_1_antiresonance_khz@top,{heading}\na,5,6,{cell}", "utf-8"
+        f"case,mode_1_hz,mode_1_antiresonance_khz@top,{heading}\na,5000,6,{cell}", "utf-8"
     )
     ((_, case),) = read_cases(table)
     assert_allclose(case.capacitances[0].farads, 4.7e-9)

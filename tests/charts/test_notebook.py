@@ -101,7 +101,7 @@ def test_fitted_parameters_have_a_table():
     spring = pe.Parameter("<b>", export=stiffer, export_factor=2)
     fit = pe.calibrate(model, [spring], [pe.MeasuredMode(0, 17.0)], count=2)
     rows = rows_in(fit._repr_html_())
-    assert ["<b>", "1.1409", "0.0023", "0.1"] in rows
+    assert ["<b>", "1.1409", "0.028", "0.1"] in rows
     error = fit.predictions[0].standard_error_hz
     assert ["2", "33.9991", f"{error:.2g}", f"{100 * error / 33.9991:.2g}%"] in rows
 

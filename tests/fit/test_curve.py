@@ -14,7 +14,7 @@ from piezoembed.fit.driven import DrivenCurve, DrivenModel
 from piezoembed.fit.family import family_of
 from piezoembed.fit.job_text import job_text
 from piezoembed.gallery.grids import grid
-from piezoembed.job.arguments import factor_labels, measurements_of, source_of
+from piezoembed.job.arguments import measurements_of, source_of
 from piezoembed.model import Factor
 
 HZ = np.linspace(40e3, 450e3, 300)
@@ -91,7 +91,6 @@ def test_a_job_fits_a_material_whole_from_two_parts(tmp_path):
     disc, rod = job("disc", material, (10, 0.5), parameter=parameter), job("rod", material, (2, 3))
     both = disc.replace(measurements={"curve": "sweep.csv", "other_parts": [written(rod)]})
     alone, joint = pe.run_job(disc).calibration, pe.run_job(both, tmp_path / "out").calibration
-    assert [str(one) for one in joint.factors] == factor_labels(both)
     assert len(joint.factors) == 10 and max(joint.curve.after_db) < 0.015
     errors = [np.array([x.standard_error for x in fit.factors]) for fit in (alone, joint)]
     true = np.repeat([0.95, 1.08, 1.05], [5, 3, 2])

@@ -180,6 +180,7 @@ def test_info_shows_the_factors_of_a_fitted_model(cli, tmp_path):
     hz = cli("modes", tmp_path / "part.inp", "-n", "1", "--json").json["frequencies_hz"][0]
     job = f'[deck]\nfile = "part.inp"\n[[target]]\nmode = 1\nhz = {0.99 * hz}\n'
     job += '[[parameter]]\nmaterial = "S"\nproperty = "stiffness"\n'
+    job += "[measurements]\nsame_mesh = true\n"
     (tmp_path / "job.toml").write_text(job)
     assert cli("run", tmp_path / "job.toml", "-o", tmp_path).status == 0
     (fitted,) = cli("info", tmp_path / "model.h5", "--json").json["fitted"]

@@ -383,7 +383,7 @@ def test_a_job_modifies_its_saved_model(updated, folder, cli):
     listed = cli("modes", "tool.toml", "-n", 4, "--json").json
     assert listed["frequencies_hz"] == pytest.approx(expected[:4])
     ran = cli("run", "tool.toml", "-o", "tool", "--json", "--strict")
-    assert ran.status == 1 and ran.json["warnings"][-1]["kind"] == "embedded"
+    assert ran.status == 1 and [x["kind"] for x in ran.json["warnings"]] == ["mesh", "embedded"]
     assert [x["before_hz"] for x in ran.json["modified"]] == pytest.approx(dense_hz(updated)[:3])
     assert [x["after_hz"] for x in ran.json["modified"]] == pytest.approx(expected[:3])
     assert dense_hz(pe.load("tool")) == pytest.approx(expected)

@@ -38,7 +38,7 @@ def modes(model):
 def updated(model, modes):
     hz = 0.97 * modes.hz[0]
     measured = pe.MeasuredMode(mode=0, hz=hz, antiresonance_hz=1.015 * hz, q=60)
-    return pe.update(model, [measured]).updated
+    return pe.update(model, pe.Measurements([measured], same_mesh=True)).updated
 
 
 def close(found, exact, tolerance):

@@ -16,9 +16,11 @@ import numpy as np
 from piezoembed.batch import processes, summary
 from piezoembed.batch.folder import claimed, remove_files
 from piezoembed.batch.inputs import inputs_digest
+from piezoembed.batch.page import reported
 from piezoembed.batch.rows import Rows, read_rows
 from piezoembed.batch.summary import Batch, Outcome
-from piezoembed.batch.updater import Updater, factor_columns, serves, solve_base
+from piezoembed.batch.updater import Updater, serves, solve_base
+from piezoembed.batch.verdicts import Earlier, judge_cases
 from piezoembed.errors import InputError, PiezoEmbedError
 from piezoembed.io.cases import BASE_NAME, CaseStore, StoredCase
 from piezoembed.io.cases_base import CaseBase, is_of_earlier_release, read_base, write_base
@@ -40,6 +42,7 @@ def run_cases(
     cases: _Path,
     output: _Path,
     *,
+    against: _Path | None = None,
     backend: Backend | None = None,
     driver: str | None = None,
     executor: Executor | None = None,
@@ -47,23 +50,26 @@ def run_cases(
     """Update a job's model for each row of a table or each sweep, and store them in `output`.
 
     A bad row fails alone, and raises nothing. Called again, this skips the cases that are finished
-    and unchanged. ``load(output, case=name)`` gives a case's model.
+    and unchanged. ``load(output, case=name)`` gives a case's model. The units are judged against
+    each other and the job's ``[limits]``, and the folder gets summary.csv and report.html.
 
     Parameters
     ----------
     cases : path
         A CSV or xlsx table with the columns ``case``, ``mode_3_hz``, ``mode_3_antiresonance_hz``…,
         or a folder with one sweep for each case.
+    against : path, optional
+        The folder of an earlier batch, whose units are the measure in place of this one's.
     executor : concurrent.futures.Executor, optional
         Where to do the work, as one task; in this process by default.
     """
-    table, folder = Path(cases), Path(output)
+    table, folder, earlier = Path(cases), Path(output), None if against is None else Path(against)
     job = as_job(job, driver) if driver else job
     if executor is not None:
-        paths = table.absolute(), folder.absolute()
+        paths = table.absolute(), folder.absolute(), earlier and earlier.absolute()
         batch: Batch = processes.call_on(executor, _run_cases, _portable(job), *paths, backend)
         return replace(batch, folder=folder)
-    return _run_cases(job, table, folder, backend)
+    return _run_cases(job, table, folder, earlier, backend)
 
 
 def _portable(job: Job | _Path) -> Job | Path:
@@ -73,7 +79,9 @@ def _portable(job: Job | _Path) -> Job | Path:
     return Path(job).absolute()
 
 
-def _run_cases(job: Job | _Path, table: Path, folder: Path, backend: Backend | None) -> Batch:
+def _run_cases(
+    job: Job | _Path, table: Path, folder: Path, against: Path | None, backend: Backend | None
+) -> Batch:
     if table.resolve() == (folder / summary.FILE_NAME).resolve():
         raise InputError(f"{table}: the batch would write its summary over it; rename the table")
     if table.is_dir() and table.resolve() == folder.resolve():
@@ -83,13 +91,19 @@ def _run_cases(job: Job | _Path, table: Path, folder: Path, backend: Backend | N
         raise InputError(
             "a batch fits each case alone; remove other_parts from [measurements], or `run` the job"
         )
-    rows = read_rows(table, job)
+    if job.measurements.check:
+        raise InputError(
+            "the held-back measurements are one unit's, so a batch cannot score them; remove check "
+            "from [measurements], or `run` the job"
+        )
+    if against and against.resolve() == folder.resolve():
+        raise InputError(f"{against}: a batch is judged against itself unless you name another")
+    earlier, rows = Earlier.read(against) if against else None, read_rows(table, job)
     with claimed(folder), CaseStore(folder, create=True) as store:
         inputs = inputs_digest(job, backend)
         needs = rows.needs(store, inputs)
         sound, chosen = _stored_bases(folder, inputs, needs)
-        columns = rows.columns and rows.columns + factor_columns(job)
-        results = summary.Summary(folder, "case", rows.names, columns)
+        results = summary.Summary(folder, "case", rows.names, rows.columns)
         waiting = _skip_finished(store, sound, rows, results.outcomes)
         if chosen is None:
             chosen = f"base-{inputs}-{secrets.token_hex(4)}.h5", solve_base(job, backend, needs)
@@ -99,7 +113,10 @@ def _run_cases(job: Job | _Path, table: Path, folder: Path, backend: Backend | N
         with results.written_around(), serial_numpy():
             _update(store, name, Updater(job, base, backend), rows, waiting, results.outcomes)
             _remove_outdated(store, inputs, name)
-    return Batch(folder, tuple(results.outcomes))
+            limits = job.limits.bounds()
+            verdicts = judge_cases(results.outcomes, results.columns(), limits, earlier, inputs)
+            results.outcomes[:] = verdicts.outcomes
+        return reported(folder, table.name, verdicts, rows.curve)
 
 
 def _stored_bases(

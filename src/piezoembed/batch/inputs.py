@@ -25,9 +25,13 @@ _RESULTS_SINCE = "0.2.0"
 
 
 def inputs_digest(job: Job, backend: Backend | None) -> str:
-    """Of the job's settings, the files that it leads to and the backend."""
+    """Of the job's settings, the files that it leads to and the backend.
+
+    Its limits are no part of it, since they change no result.
+    """
+    values = {name: table for name, table in job.values.items() if name != "limits"}
     solver = backend if isinstance(backend, str | None) else type(backend).__name__.lower()
-    digest = hashlib.sha256(repr((_RESULTS_SINCE, solver, job.values)).encode())
+    digest = hashlib.sha256(repr((_RESULTS_SINCE, solver, values)).encode())
     for path in _files_of(job):
         digest.update(file_digest(path).encode())
     return digest.hexdigest()[:16]
@@ -58,7 +62,7 @@ def model_inputs(job: Job) -> tuple[tuple[str, dict[str, Any]], dict[str, bytes]
 
     The job is its folder and its tables. That folder and the files are given from a common one.
     """
-    job = job.replace(target=None, capacitance=None, measurements=None)
+    job = job.replace(target=None, capacitance=None, measurements=None, limits=None)
     paths = [Path(os.path.abspath(path)) for path in (job.folder, *_files_of(job))]  # noqa: PTH100
     common = Path(os.path.commonpath(paths))
 

@@ -17,8 +17,10 @@ from typing import Any
 from piezoembed.batch import summary
 from piezoembed.batch.folder import claimed
 from piezoembed.batch.inputs import file_digest, inputs_digest
+from piezoembed.batch.page import reported
 from piezoembed.batch.processes import Reply, Resources, Task, usual_workers
 from piezoembed.batch.summary import Batch, Outcome
+from piezoembed.batch.verdicts import judge_jobs, with_limits
 from piezoembed.errors import InputError, suggest
 from piezoembed.io.atomic import write_text
 from piezoembed.job import as_job
@@ -28,6 +30,7 @@ from piezoembed.solve import BACKENDS, DRIVERS, Backend
 log = logging.getLogger(__name__)
 
 _Path = str | os.PathLike[str]
+_OWN_FILES = summary.FILE_NAME, summary.REPORT_NAME, "summary.json"
 
 
 def run_jobs(
@@ -60,7 +63,7 @@ def run_jobs(
         raise InputError(f"unknown driver {driver!r}; {suggest(driver, DRIVERS)}")
     named, folder = _named([jobs] if isinstance(jobs, str | os.PathLike) else jobs), Path(output)
     with claimed(folder), ExitStack() as stack:
-        table, waiting = summary.Summary(folder, "job", list(named)), {}
+        table, waiting = summary.Summary(folder, "job", list(named), None), {}
         for place, (name, job) in enumerate(named.items()):
             if record := finished(job, folder / name, backend, driver):
                 table.outcomes[place] = Outcome.of_record(name, record, skipped=True)
@@ -77,7 +80,10 @@ def run_jobs(
             tasks[place] = Task(executor, resources, finish, *arguments)
             stack.callback(tasks[place].abandon)
         _collect(tasks, table)
-    return Batch(folder, tuple(table.outcomes))
+        for place, (one, job) in enumerate(zip(table.outcomes, named.values(), strict=True)):
+            limits = as_job(job).limits.bounds() if one.status == "done" else {}
+            table.outcomes[place] = with_limits(one, limits)
+        return reported(folder, folder.absolute().name, judge_jobs(table.outcomes, table.columns()))
 
 
 def _collect(tasks: dict[int, Task], table: summary.Summary) -> None:
@@ -108,7 +114,7 @@ def _named(jobs: Iterable[_Path]) -> dict[str, Path]:
     depths = dict.fromkeys(paths, 1)
     while True:
         names = {path: _name(path, depth) for path, depth in depths.items()}
-        uses = Counter([summary.FILE_NAME, *(name.casefold() for name in names.values())])
+        uses = Counter([*_OWN_FILES, *(name.casefold() for name in names.values())])
         if not (alike := [path for path in paths if uses[names[path].casefold()] > 1]):
             return {name: path for path, name in names.items()}
         if all(depths[path] >= len(path.parts) for path in alike):
@@ -146,6 +152,9 @@ def finish(
             "results": _results(folder),
             "certificate": run.certificate.to_dict(),
             "warnings": [warning.to_dict() for warning in run.warnings],
+            "figures": summary.figures_of(
+                run.pairing, run.measurements.sweep, run.misfit_db, run.calibration
+            ),
         }
         write_text(folder / _FILE_NAME, json.dumps(record, allow_nan=False))
     return record

@@ -4,6 +4,7 @@ import logging
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Protocol
@@ -16,8 +17,8 @@ from piezoembed.errors import InputError, PiezoEmbedError
 from piezoembed.io.cases import CaseStore, pack_measurements
 from piezoembed.io.cases_table import read_cases
 from piezoembed.job import Job
-from piezoembed.job.arguments import read_sweep, sensor_of, with_settings
-from piezoembed.measure import Measurements
+from piezoembed.job.arguments import curve_of, read_sweep, sensor_of, with_settings
+from piezoembed.measure import Curve, Measurements
 from piezoembed.measure.measurements import NO_RESONANCE
 from piezoembed.progress import stage
 from piezoembed.updating import Needs
@@ -45,6 +46,9 @@ class Rows(Protocol):
 
     def measured(self, place: int) -> Measurements:
         """Raises `InputError` if the case has a problem."""
+
+    def curve(self, place: int) -> Curve | None:
+        """Its sweep as it was measured, if it has one that can be read."""
 
 
 def read_rows(path: Path, job: Job) -> Rows:
@@ -92,6 +96,9 @@ class _TableRows:
         if isinstance(case := self._cases[place], InputError):
             raise case
         return case
+
+    def curve(self, place: int) -> None:
+        """A table has none."""
 
     def _with_the_jobs(self, case: Measurements) -> Measurements:
         """With its electrodes, and the frequency at which its own capacitances were measured."""
@@ -192,6 +199,11 @@ class _SweepRows:
             raise InputError(NO_RESONANCE)
         measured = with_settings(Measurements(sweep=sweep, warnings=tuple(warnings)), self._job)
         return measured.on(self._electrode)
+
+    def curve(self, place: int) -> Curve | None:
+        with suppress(InputError), collecting(pass_on=False):  # the case has said all that
+            return curve_of(self._job, self._files[place])
+        return None
 
 
 def _files_in(folder: Path) -> Sequence[Path]:

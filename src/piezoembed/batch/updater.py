@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from piezoembed.batch.inputs import model_inputs
+from piezoembed.batch.summary import figures_of
 from piezoembed.doubts import RunWarning, collecting
 from piezoembed.fem.design import Design
 from piezoembed.fit.calibration import fit_family
@@ -20,7 +21,7 @@ from piezoembed.fit.shared import reduce_design, update_reduced
 from piezoembed.io.cases import pack_case, pack_measurements
 from piezoembed.io.cases_base import CaseBase
 from piezoembed.job import Job
-from piezoembed.job.arguments import factor_labels, options_of, parameters_of, search_of, source_of
+from piezoembed.job.arguments import options_of, parameters_of, search_of, source_of
 from piezoembed.measure import MeasuredCapacitance, Measurements
 from piezoembed.model import Model
 from piezoembed.response.ports import has_return_path
@@ -55,6 +56,8 @@ def solve_base(job: Job, backend: Backend | None, needs: Needs) -> CaseBase:
         search = replace(search, from_bottom=bool(job.parameter))
         exact_hz = (*needs.exact_hz, *(_HEADROOM * hz for hz in needs.exact_hz))
         with job.blamed():
+            if job.parameter:  # a wrong one is the job's fault, and no case's
+                family_of(source, parameters_of(job))
             model = source if isinstance(source, Model) else source.model()
             basis = solve_basis(
                 model, search, replace(needs, exact_hz=exact_hz, most_exact=_MOST_EXACT)
@@ -117,37 +120,28 @@ def serves(base: CaseBase, needs: Needs) -> bool:
     )
 
 
-def factor_columns(job: Job) -> list[str]:
-    """Those of the summary: each factor and its standard error, then the misfit."""
-    labels = factor_labels(job)
-    names = [f"{kind} {x}".replace("@", " ") for x in labels for kind in ("factor", "error")]
-    return [*names, "misfit_after_fit"] if names else []
-
-
 class Updater:
     """Holds U and the reduced matrices, which are made when the first case needs them."""
 
     def __init__(self, job: Job, base: CaseBase, backend: Backend | None) -> None:
         self._job, self._base, self._options = job, base, options_of(job)
-        self._backend, self._columns = backend, factor_columns(job)
+        self._backend = backend
 
     def record(self, name: str, measured: Measurements) -> dict[str, Any]:
         """What is stored of a case, with its ``certificate``, ``warnings`` and ``figures``."""
         with collecting(pass_on=False):  # the result has them
             measured = measured.for_model(self._base.basis.model, self._options.adjust)
-            result, record = (
-                self._fitted(measured) if self._job.parameter else self._embedded(measured)
-            )
+            fit = None
+            if self._job.parameter:
+                result, record, fit = self._fitted(measured)
+            else:
+                result, record = self._embedded(measured)
         pairing, warnings = result.pairing, list(result.warnings)
         numbers = (pairing.numbers[pairing.places] + 1).tolist()
         for entry, number in zip(record["certificate"]["targets"], numbers, strict=True):
             entry["mode"] = number or None  # a file's modes have no number of their own
-        if measured.sweep:
-            modes = zip(numbers, pairing.measurements.modes, strict=True)
-            figures = {f"mode_{number}_q": one.q for number, one in modes}
-            record["figures"] = (
-                figures | {"misfit_db": result.misfit and result.misfit.db} | record["figures"]
-            )
+        misfit_db = result.misfit.db if result.misfit else None
+        record["figures"] = figures_of(pairing, measured.sweep, misfit_db, fit)
         if _STATISTIC.fullmatch(name):
             message = f"{name!r} looks like a spreadsheet's statistic, not a unit; remove its row"
             warnings.insert(0, RunWarning("case", message))
@@ -158,9 +152,9 @@ class Updater:
         result = update_basis(self._base.basis, measured, self._options, shared)
         certificate = result.certificate(self._certifier).to_dict()
         record = pack_case(self._base, result.step, self._embedding.columns(result.pairing.places))
-        return result, record | {"certificate": certificate, "figures": {}}
+        return result, record | {"certificate": certificate}
 
-    def _fitted(self, measured: Measurements) -> tuple[Embedded, dict[str, Any]]:
+    def _fitted(self, measured: Measurements) -> tuple[Embedded, dict[str, Any], Fit]:
         """The record has what is needed to build the case's model."""
         fit: Fit
         if self._base.reduced and not measured.sweep:
@@ -172,21 +166,20 @@ class Updater:
             fit = fit_family(self._family, measured, search, self._options)
             result = fit.embedded(self._options)
         facts, step = result.certificate().to_dict(), result.step
-        values = [x for one in fit.factors for x in (one.factor, one.standard_error)]
         met = [
             MeasuredCapacitance(one.target, name, hz=one.hz or 0.0)
             for name, one in step.capacitances.items()
             if one.target
         ]
-        return result, {
+        record = {
             "measured": pack_measurements(replace(result.pairing.measurements, capacitances=met)),
             "losses": step.losses and replace(step.losses, floating=None).to_json(),
             "certificate": {
                 key: facts[key] for key in ("targets", "capacitance", "adjust", "fitted")
             },
             "errors": errors_of(fit),
-            "figures": dict(zip(self._columns, [*values, fit.misfit_after], strict=True)),
         }
+        return result, record, fit
 
     @cached_property
     def _family(self) -> Family:

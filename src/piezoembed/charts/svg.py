@@ -100,6 +100,12 @@ class Panel:
         centre = {"cx": f"{self._across(x):.2f}", "cy": f"{self._down(y):.2f}"}
         self._add("circle", tip, **centre, r=radius, fill=colour)
 
+    def band(self, x: Floats, low: Floats, high: Floats, colour: str) -> None:
+        """The area between two lines."""
+        across, down = self._across(np.r_[x, x[::-1]]), self._down(np.r_[low, high[::-1]])
+        corners = (f"{a:.1f} {b:.1f}" for a, b in zip(across.tolist(), down.tolist(), strict=True))
+        self._add("path", "", d=f"M{'L'.join(corners)}Z", fill=colour, stroke=colour)
+
     def box(
         self, x: tuple[float, float], y: tuple[float, float], colour: str, tip: str = ""
     ) -> None:

@@ -285,6 +285,8 @@ def _place_materials(
     """Add each region's material to `found`, once, and tell where."""
     known = {name: _as_tuple(own) for name, own in materials.items()}
     names = {piece: name for name in reversed(known) for piece in known[name]}
+    for name, own in known.items():  # one object under two names is two parts
+        known[name] = tuple(piece if names[piece] == name else copy(piece) for piece in own)
     places = []
     for number, region in enumerate(regions, 1):
         if isinstance(material := region.material, Material):

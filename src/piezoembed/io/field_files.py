@@ -1,5 +1,7 @@
 """Fields for ParaView (VTU), and those along a line as CSV."""
 
+from __future__ import annotations
+
 import os
 from pathlib import Path
 

@@ -12,8 +12,7 @@ from piezoembed.errors import InputError
 from piezoembed.fem.assembly import UNITS
 from piezoembed.fem.design import Design
 from piezoembed.fit.curve import OtherPart
-from piezoembed.fit.family import family_of
-from piezoembed.fit.parameter import Parameter, is_extra
+from piezoembed.fit.parameter import Parameter
 from piezoembed.io.eigenpairs import read_eigenpairs
 from piezoembed.io.measurements import read_curve, read_shapes, read_targets
 from piezoembed.io.measurements.files import read_content
@@ -70,17 +69,6 @@ def parameters_of(job: Job) -> list[Parameter]:
                 )
             )
     return parameters
-
-
-def factor_labels(job: Job) -> list[str]:
-    """What the fit calls each of its factors. For "all", this reads the mesh or the deck."""
-    if any(one.property.casefold() == "all" for one in job.parameter):
-        priors = family_of(source_of(job), parameters_of(job)).priors
-        pairs = list(zip(priors.names, priors.properties, strict=True))
-    else:
-        given = [Parameter(one.material or one.name or "", one.property) for one in job.parameter]
-        pairs = [(one.name, one.property) for one in given if not is_extra(one)]
-    return [f"{name} {word}".strip() for name, word in pairs]
 
 
 def search_of(job: Job, backend: Backend | None = None) -> ModeSearch:
@@ -166,10 +154,13 @@ def other_parts_of(job: Job) -> list[OtherPart]:
     return parts
 
 
+def curve_of(job: Job, path: Path | tuple[Path, ...]) -> Curve:
+    return read_curve(path, **job.measurements.given(*_CURVE_KEYS))
+
+
 def read_sweep(job: Job, path: Path | tuple[Path, ...], place: str = "") -> Sweep:
     """From one file or several, with the job's options. `place` names it in messages."""
-    files = job.measurements
-    curve = read_curve(path, **files.given(*_CURVE_KEYS))
+    files, curve = job.measurements, curve_of(job, path)
     curve = replace(curve, place=place or curve.place)
     if files.lead_ohms:
         if curve.conductance_only:

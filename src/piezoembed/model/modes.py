@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 def to_hz(eigenvalues: ArrayLike) -> Floats:
     """√|μ| / 2π, with a minus sign where μ is real and negative."""
     values = np.asarray(eigenvalues)
+    if values.dtype.kind == "f":
+        return np.asarray(np.copysign(np.sqrt(np.abs(values)), values + 0.0) / (2 * np.pi))
     sign = np.where((values.imag == 0) & (values.real < 0), -1.0, 1.0)
     return np.asarray(sign * np.sqrt(np.abs(values)) / (2 * np.pi))
 
@@ -129,7 +131,8 @@ class Modes:
 
     def name(self, place: int, digits: int = 8) -> str:
         """A mode's number, from 1, and its frequency, for messages."""
-        index, hz = self.indices[place], f"{self.hz[place]:.{digits}g} Hz"
+        value = 0.0 if self.rigid[place] else float(to_hz(self.eigenvalues[place]))
+        index, hz = self.indices[place], f"{value:.{digits}g} Hz"
         return f"mode {index + 1} ({hz})" if index >= 0 else f"the mode at {hz}"
 
     def plot(self, model: MeshedModel | None = None, *, ax: Target = None, label: str = "") -> Axes:

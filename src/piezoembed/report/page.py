@@ -23,18 +23,26 @@ def write_page(run: Run, path: Path) -> None:
     with stage("report"), serial_numpy():
         file = run.job and run.job.file and run.job.file.absolute()
         name = f"{file.parent.name}/{file.name}" if file else "from Python"
-        style = resources.files(__package__).joinpath("style.css").read_text("utf-8")
-        head = tag(
-            "head",
-            tag("meta", charset="utf-8"),
-            tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
-            tag("meta", http_equiv="Content-Security-Policy", content=_POLICY),
-            tag("title", f"{name}: updated model"),
-            tag("style", Markup(style)),
-        )
-        title = tag("h1", "Updated model ", tag("span", name))
-        page = tag("html", head, tag("body", title, *_sections(run)), lang="en")
-        path.write_text(f"<!DOCTYPE html>\n{page}\n", "utf-8", errors="backslashreplace")
+        write_html(path, framed("Updated model", name, _sections(run)))
+
+
+def framed(heading: str, name: str, sections: list[Markup]) -> str:
+    """A whole page, which loads nothing from elsewhere."""
+    style = resources.files(__package__).joinpath("style.css").read_text("utf-8")
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("meta", http_equiv="Content-Security-Policy", content=_POLICY),
+        tag("title", f"{name}: {heading.lower()}"),
+        tag("style", Markup(style)),
+    )
+    title = tag("h1", f"{heading} ", tag("span", name))
+    return f"<!DOCTYPE html>\n{tag('html', head, tag('body', title, *sections), lang='en')}\n"
+
+
+def write_html(path: Path, page: str) -> None:
+    path.write_text(page, "utf-8", errors="backslashreplace")
 
 
 def _sections(run: Run) -> list[Markup]:

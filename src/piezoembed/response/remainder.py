@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg as la
 
 from piezoembed.arrays import Floats
-from piezoembed.linalg.dense import symmetrized, weighted_squares
+from piezoembed.linalg.dense import symmetrized, weighted_squares, with_columns
 from piezoembed.linalg.threads import tall_product
 from piezoembed.model import Modes
 from piezoembed.response.modal import ModalSum
@@ -260,10 +260,10 @@ class GalerkinRemainder(Remainder):
         for moves, part in enumerate(parts):
             self._rows = np.append(self._rows, first + np.arange(part.shape[1]))
             self._moves = np.append(self._moves, np.full(part.shape[1], bool(moves)))
-        self._stiffness = _bordered(
+        self._stiffness = with_columns(
             self._stiffness, self._projected(self._operator.model.stiffness @ new)
         )
-        self._inertia = _bordered(self._inertia, self._projected(self._mass @ new))
+        self._inertia = with_columns(self._inertia, self._projected(self._mass @ new))
         self._driven = np.vstack([self._driven, new.T @ self._loads])
         self._read = np.hstack([self._read, self._ports.readings @ new])
         return True
@@ -288,10 +288,3 @@ class GalerkinRemainder(Remainder):
     def _apart(self, block: Floats) -> tuple[Floats, Floats]:
         """The potentials, and the motions."""
         return block * ~self._is_motion, block * self._is_motion
-
-
-def _bordered(matrix: Floats, columns: Floats) -> Floats:
-    """A symmetric matrix with further columns, and their rows."""
-    old, grown = len(matrix), np.pad(matrix, (0, columns.shape[1]))
-    grown[:, old:], grown[old:, :old] = columns, columns[:old].T
-    return symmetrized(grown)

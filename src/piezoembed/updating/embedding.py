@@ -49,12 +49,14 @@ class Embedding:
 
     def columns(self, places: Ints) -> Ints:
         """Where the basis's modes at these places stand among the movable ones."""
-        for place in np.setdiff1d(places, self.movable).tolist():
-            raise InputError(
-                f"{self.basis.modes.name(place)} is one of a complex pair, which needs a job with "
-                "complex targets"
-            )
-        return np.array([self.movable.tolist().index(place) for place in places.tolist()], int)
+        movable = self.movable.tolist()
+        for place in places.tolist():
+            if place not in movable:
+                raise InputError(
+                    f"{self.basis.modes.name(place)} is one of a complex pair, which needs a job "
+                    "with complex targets"
+                )
+        return np.array([movable.index(place) for place in places.tolist()], int)
 
     def step(
         self, measured: Measurements, places: Ints, options: UpdateOptions

@@ -304,8 +304,8 @@ class _Pairer(Assigner):
                 f"{modes.name(place)} is a rigid-body mode, and cannot be moved. Rigid modes "
                 "count; `piezoembed modes` lists them"
             )
-        named = f"{modes.name(place)}, which the model has at {self._hz[place]:.6g} Hz"
-        if one.eigenvalue is None and (slip := frequency_slip(one.hz, self._hz[place], named)):
+        if one.eigenvalue is None and frequency_slip(one.hz, self._hz[place], ""):
+            slip = frequency_slip(one.hz, self._hz[place], f"the model's {modes.name(place, 6)}")
             raise one.error(f"{slip}. If all are that far off, check the model's unit of length")
         for other in (self._rows[at] for at in earlier):
             if not complement(one, other):

@@ -24,6 +24,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the measurements of many units of one JOB: a table, or a folder of sweeps",
     )
     parser.add_argument(
+        "--against",
+        type=Path,
+        metavar="DIR",
+        help="judge the cases against those of this earlier batch, and not against each other",
+    )
+    parser.add_argument(
         "-o",
         "--output",
         type=Path,
@@ -53,12 +59,18 @@ def run(arguments: argparse.Namespace) -> int:
         counts = {"done": f"{facts['done']:,}{earlier}", "failed": f"{facts['failed']:,}"}
         if batch.warned:
             counts["with warnings"] = f"{facts['warned']:,}"
-        print_facts(counts | {"summary": str(batch.folder / "summary.csv")})
-        for warning in facts["warnings"][:_SHOWN]:
+        if any(one.verdict in ("pass", "outlier") for one in batch.outcomes):
+            counts["pass"], counts["flagged"] = f"{facts['passed']:,}", f"{len(batch.flagged):,}"
+        if arguments.cases:
+            counts["judging"] = batch.judged
+        print_facts(counts | {"summary": batch.folder / "summary.csv", "report": batch.report})
+        flagged = set(facts["flagged"])
+        own = sorted(facts["warnings"], key=lambda one: one["name"] not in flagged)
+        for warning in [*facts["shared_warnings"], *own[:_SHOWN]]:
             print_warning(**warning)
-        if (more := len(facts["warnings"]) - _SHOWN) > 0:
+        if (more := len(own) - _SHOWN) > 0:
             print(f"\nand {more:,} more warnings, which the summary lists")
-    return 1 if batch.failed or (arguments.strict and batch.warned) else 0
+    return 1 if batch.failed or (arguments.strict and (batch.warned or batch.warnings)) else 0
 
 
 def _batch(arguments: argparse.Namespace) -> "Batch":
@@ -69,8 +81,11 @@ def _batch(arguments: argparse.Namespace) -> "Batch":
     solver = {"backend": arguments.backend, "driver": arguments.driver}
     if arguments.cases and len(jobs) > 1:
         raise InputError(f"--cases goes with one job, not {len(jobs)}; run a batch for each")
+    if arguments.against and not arguments.cases:
+        raise InputError("--against judges the units of one job, so it needs --cases")
     address = arguments.scheduler
     with nullcontext() if address is None else dask_executor(address) as executor:
         if arguments.cases:
-            return run_cases(jobs[0], arguments.cases, output, executor=executor, **solver)
+            cases, against = arguments.cases, arguments.against
+            return run_cases(jobs[0], cases, output, against=against, executor=executor, **solver)
         return run_jobs(jobs, output, workers=arguments.workers, executor=executor, **solver)

@@ -20,7 +20,7 @@ from piezoembed.arrays import Bools, Floats, Numbers
 from piezoembed.linalg.dense import symmetrized, weighted_squares
 from piezoembed.linalg.lowrank import SparsePlusLowRank
 from piezoembed.linalg.threads import by_rows, in_bands, recombine, tall_product
-from piezoembed.solve.backends.memory import return_freed_memory
+from piezoembed.solve.backends.memory import available_bytes, return_freed_memory
 from piezoembed.solve.estimate import Estimate
 from piezoembed.solve.operator import LEAST_SINGLE_TAU, ShiftInvert, TooCoarseError
 from piezoembed.solve.ritz import graded_eigh
@@ -33,6 +33,8 @@ _WIDTH, _WIDER_FROM = 16, 32
 _ROUGH, _GUESSED_ROUGH, _SPARE_ROUGH = 1e-4, 1e-3, 1e-2
 """Relative residuals of T. The first is near what single precision can reach. A guess brings the
 next modes along, with which Newton's method can take over sooner."""
+_WIDE_BYTES = 2300
+"""For each unknown: what a search of about twenty modes takes with the wider blocks."""
 _MAX_STEPS = 100
 _BLOCKS, _ROOM_BYTES = (5, 9), 400e6
 """A restart costs steps, so the space takes as many blocks as fit, beyond two for each mode."""
@@ -74,7 +76,9 @@ def mixed_lanczos(
     them only show where the next gap is, and are left rough. The search starts from a `guess`.
     """
     model, wanted = operator.model, max(known.shape[1] + count, _FEWEST)
-    width = _WIDTH if wanted < _WIDER_FROM else 2 * _WIDTH
+    # On disk the number of solves counts, so they are wide if there is memory for that.
+    saves_passes = operator.is_on_disk and available_bytes() > _WIDE_BYTES * model.size
+    width = 2 * _WIDTH if wanted >= _WIDER_FROM or saves_passes else _WIDTH
     blocks = int(np.clip(_ROOM_BYTES / (4 * width * model.size), *_BLOCKS))
     room = 2 * wanted + known.shape[1] + blocks * width
     # Room for a guess and its images, or for the modes on the other side of the shift.
