@@ -15,6 +15,7 @@ from piezoembed.gallery.grids import carved, grid, write_gmsh
 
 K = np.sqrt(0.04 / 1.04)
 JOBS = [f"{name}/{job.name}" for name, at in examples().items() for job in at.glob("*.toml")]
+JOBS.remove("langevin/tool.toml")  # it modifies an earlier result, as test_how_to.py does
 
 
 @pytest.fixture

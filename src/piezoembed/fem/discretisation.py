@@ -176,7 +176,7 @@ class SampledMesh:
         nodes, places = np.unique(every, return_inverse=True)
         places, values = places.reshape(every.shape), nodal[self._place[nodes]][:, fields]
         is_wanted = np.isin(nodes, section.nodes)  # the others share one place, which is not read
-        slots = np.where(is_wanted, np.cumsum(is_wanted), 0)[places]
+        slots: Ints = np.where(is_wanted, np.cumsum(is_wanted), 0).take(places)
         volumes = np.zeros(1 + is_wanted.sum())
         sums = np.zeros((len(volumes), 9, nodal.shape[-1]))
         kept = []
