@@ -19,6 +19,8 @@ LOSSY = ceramic(mechanical_q=300, tan_delta=0.02, piezo_loss=0.004)
         ({"tan_delta": 2}, "2% is 0.02"),
         ({"tan_delta": np.nan}, "tan_delta"),
         ({"piezo_loss": 0.01}, "give out energy"),
+        ({"mechanical_q": 80, "thickness_q": 800}, "give out energy"),
+        ({"thickness_q": 80}, "with a mechanical_q"),
         ({"mechanical_q": 80, "tan_delta": 0.015, "piezo_loss": -0.02}, "at most 0.01"),
     ],
 )
@@ -27,17 +29,32 @@ def test_impossible_losses_are_refused(losses, cause):
         ceramic(**losses)
 
 
-def test_the_largest_piezo_loss_is_just_passive():
-    most = np.sqrt(0.02 / 80 / PZT.coupling_ratio)
+@pytest.mark.parametrize("thickness_q", [80, 250])
+def test_the_largest_piezo_loss_is_just_passive(thickness_q):
+    most = PZT.most_piezo_loss([1 / 80, 0, 0.02, 1 / thickness_q])
     c, e, eps = PZT.stiffness, PZT.piezo_stress, PZT.permittivity
+    factors = 1 / np.array([80, 80, thickness_q, 80, 80, 80])
     for share, is_passive in ((0.999, True), (1.001, False)):
         coupled = -share * most * e
-        lost = np.block([[c / 80, coupled.T], [coupled, 0.02 * eps]])
+        lost = np.block(
+            [[c * np.add.outer(factors, factors) / 2, coupled.T], [coupled, 0.02 * eps]]
+        )
         sizes = np.sqrt(np.diag(lost))
         assert (np.linalg.eigvalsh(lost / np.outer(sizes, sizes))[0] > 0) == is_passive
-    assert PZT.with_losses(80, 0.999 * most, 0.02).piezo_loss > 0
+    assert PZT.with_losses(80, 0.999 * most, 0.02, thickness_q).piezo_loss > 0
     with pytest.raises(pe.InputError):
-        PZT.with_losses(80, 1.001 * most, 0.02)
+        PZT.with_losses(80, 1.001 * most, 0.02, thickness_q)
+
+
+def test_the_range_of_the_thickness_loss_is_just_passive():
+    for ratio, outward in zip(PZT.thickness_loss_range, (0.999, 1.001), strict=True):
+        for share, is_passive in ((1 / outward, True), (outward, False)):
+            factors = np.array([1, 1, share * ratio, 1, 1, 1])
+            lost = PZT.stiffness * np.add.outer(factors, factors)
+            assert (np.linalg.eigvalsh(lost)[0] > 0) == is_passive
+
+
+ROD = ring(ceramic(mechanical_q=60, thickness_q=200, tan_delta=0.02), 0, 2, 8, (2, 4))
 
 
 def backed_disc():
@@ -56,7 +73,11 @@ def backed_disc():
     )
 
 
-@pytest.mark.parametrize("design", [ring(LOSSY), backed_disc()], ids=["one", "two"])
+@pytest.mark.parametrize(
+    "design",
+    [ring(LOSSY), backed_disc(), ROD],
+    ids=["one", "two", "thickness"],
+)
 def test_a_model_has_the_admittance_of_its_complex_constants(design):
     model, exact = design.model(), exact_admittance(design, HZ)
     response = pe.frequency_response(model, HZ, "top", "top")

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import piezoembed as pe
 from piezoembed.fit.driven import DrivenCurve, DrivenModel
-from piezoembed.fit.family import family_of
+from piezoembed.fit.family import family_of, thickness_share_of
 from piezoembed.fit.job_text import job_text
 from piezoembed.gallery.grids import grid
 from piezoembed.job.arguments import measurements_of, source_of
@@ -33,11 +33,13 @@ def values(fit):
 
 def test_the_small_model_has_the_curve_and_its_slopes():
     names = "c11", "e31", "eps33", "density"
-    family = family_of(ring(ceramic(**LOSSES)), [pe.Parameter("ceramic", x) for x in names])
-    zero, losses = np.zeros(4), np.array([[1 / 90, 0.006, 0.018]])
+    design = ring(ceramic(**LOSSES, thickness_q=200))
+    family = family_of(design, [pe.Parameter("ceramic", x) for x in names])
+    zero, losses = np.zeros(4), np.array([[1 / 90, 0.006, 0.018, 1 / 200]])
     model, hz, owners = family.model(zero), HZ[::10], np.zeros(4, int)
     slopes = family.slopes(zero, model)
-    small = DrivenModel.of(model, "top", hz[[0, -1]], zero, slopes, [], owners, "auto")
+    band, along = hz[[0, -1]], [thickness_share_of(design, "ceramic", model)]
+    small = DrivenModel.of(model, "top", band, zero, slopes, [], owners, "auto", False, along)
     curve = DrivenCurve(small, zero, losses, hz)
 
     def exact(weights):
@@ -47,7 +49,7 @@ def test_the_small_model_has_the_curve_and_its_slopes():
     by_weight, by_loss, _ = curve.slopes()
     for slope, step in zip(by_weight, 1e-6 * np.eye(4), strict=True):
         assert_allclose(slope, (exact(step) - exact(-step)) / 2e-6, rtol=2e-3, atol=2e-3)
-    for slope, step in zip(by_loss[0], 1e-7 * np.eye(3), strict=True):
+    for slope, step in zip(by_loss[0], 1e-7 * np.eye(4), strict=True):
         change = np.log(DrivenCurve(small, zero, losses + step, hz).farads / curve.farads)
         assert_allclose(slope, change / 1e-7, rtol=1e-3, atol=1e-4)
 

@@ -46,6 +46,18 @@ def exact_admittance(design, hz):
         other = design.with_pieces({name: [doubled]}).model().with_electrodes(top="floating")
         factors = 1 / (one.mechanical_q or np.inf), -(one.piezo_loss or 0), -(one.tan_delta or 0)
         lossy += 1j * np.array(factors)[blocks] * (other.sparse_stiffness.toarray() - K)
+        if one.thickness_q:  # c33 has its own loss, and the rest of its row and column the mean
+            along = np.arange(6) == 2
+            stiffer = pe.Material(
+                one.density,
+                stiffness=one.stiffness * (1 + 0.05 * np.add.outer(1.0 * along, along)),
+                piezo_stress=one.piezo_stress,
+                permittivity=one.permittivity,
+                voigt="ieee",
+            )
+            other = design.with_pieces({name: [stiffer]}).model().with_electrodes(top="floating")
+            extra = 1 / one.thickness_q - 1 / one.mechanical_q
+            lossy += 1j * extra / 0.1 * (other.sparse_stiffness.toarray() - K)
     sizes = np.abs(np.diag(K)) ** -0.5
     lossy, M = (np.outer(sizes, sizes) * matrix for matrix in (lossy, M))
     charge = np.eye(len(K))[-1]

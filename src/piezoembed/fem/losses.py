@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from piezoembed.arrays import Floats
 from piezoembed.fem.cells import PartCells
 from piezoembed.fem.elements import Section
-from piezoembed.fem.material import Material
+from piezoembed.fem.material import THICKNESS_STEP, Material
 from piezoembed.fem.mesh import Mesh
 from piezoembed.fem.parts import Region
 from piezoembed.model import Losses, Model
@@ -43,6 +43,12 @@ class MaterialLosses(Losses):
                 coupled = potentials.T @ forces
                 total += losses[0] * motions.T @ forces - losses[1] * (coupled + coupled.T)
                 total -= losses[2] * potentials.T @ (K @ potentials)
+                if extra := losses[3] - losses[0]:
+                    stiffer = [
+                        replace(x, material=x.material.with_stiffer_thickness()) for x in sections
+                    ]
+                    change = self.cells.matrices(model, stiffer)[0] @ motions - forces
+                    total += extra / THICKNESS_STEP * motions.T @ change
         return total
 
 

@@ -17,7 +17,9 @@ from piezoembed.fem.values import choice, numbers
 
 VACUUM_PERMITTIVITY = 8.8541878128e-12
 
-LOSSES = ("mechanical_q", "piezo_loss", "tan_delta")
+LOSSES = ("mechanical_q", "piezo_loss", "tan_delta", "thickness_q")
+THICKNESS_STEP = 1e-3
+"""The relative change of c33 by which the part of K that has its loss is found."""
 """In the order of the constants that they belong to: c, e and ε."""
 
 Constants = Mapping[str, float] | ArrayLike
@@ -50,6 +52,9 @@ class Material:
     mechanical_q, piezo_loss, tan_delta : float
         With exp(iωt), the constants are cE (1 + i / Q), e (1 − i piezo_loss) and εS (1 − i tan δ).
         Every model of the material has these losses. The built-in materials have none.
+    thickness_q : float
+        The Q of a piezoelectric material's c33, if it is not `mechanical_q`. The constants
+        between that strain and the others, such as c13, then have the mean of the two losses.
 
     Examples
     --------
@@ -66,6 +71,7 @@ class Material:
     conductor: bool | None
     mechanical_q: float | None
     piezo_loss: float | None
+    thickness_q: float | None
     tan_delta: float | None
 
     def __init__(
@@ -86,6 +92,7 @@ class Material:
         conductor: bool | None = None,
         mechanical_q: float | None = None,
         piezo_loss: float | None = None,
+        thickness_q: float | None = None,
         tan_delta: float | None = None,
     ) -> None:
         if numbers(density, "density", ()) < 0:
@@ -106,7 +113,7 @@ class Material:
             permittivity=frozen(_clamped_permittivity(*dielectric, c, e)),
         )
         vars(self).update(conductor=self._checked_conductor(conductor))
-        self._set_losses(mechanical_q, piezo_loss, tan_delta)
+        self._set_losses(mechanical_q, piezo_loss, tan_delta, thickness_q)
 
     @classmethod
     def named(cls, name: str) -> Material:
@@ -133,39 +140,76 @@ class Material:
         mechanical_q: float | None = None,
         piezo_loss: float | None = None,
         tan_delta: float | None = None,
+        thickness_q: float | None = None,
     ) -> Material:
         """The same constants, with these losses in place of its own."""
         material = copy(self)
-        material._set_losses(mechanical_q, piezo_loss, tan_delta)
+        material._set_losses(mechanical_q, piezo_loss, tan_delta, thickness_q)
         return material
 
     @property
     def loss_factors(self) -> Floats:
-        """Those of c, e and ε; 0 where none is stated."""
+        """Those of c, e and ε, and that of c33; 0 where none is stated."""
         mechanical = 1 / self.mechanical_q if self.mechanical_q else 0.0
-        return np.array([mechanical, self.piezo_loss or 0.0, self.tan_delta or 0.0])
+        thickness = 1 / self.thickness_q if self.thickness_q else mechanical
+        return np.array([mechanical, self.piezo_loss or 0.0, self.tan_delta or 0.0, thickness])
+
+    def with_stiffer_thickness(self) -> Material:
+        """With `THICKNESS_STEP` more of the part of c that has the loss of c33."""
+        material = copy(self)
+        stiffness = self.stiffness + THICKNESS_STEP * self._thickness_part
+        vars(material).update(stiffness=stiffness)
+        return material
 
     @property
-    def coupling_ratio(self) -> float:
-        """k² / (1 − k²) of the strain and the field that are coupled most strongly."""
-        if not self.is_piezoelectric:
-            return 0.0
-        e = self.piezo_stress
-        ratios = np.linalg.solve(self.permittivity, e @ np.linalg.solve(self.stiffness, e.T))
-        return float(np.linalg.eigvals(ratios).real.max())
+    def thickness_loss_range(self) -> tuple[float, float]:
+        """Of c33's loss over the other mechanical one, within which every strain loses energy."""
+        share = 1 - 1 / (self.stiffness[2, 2] * np.linalg.inv(self.stiffness)[2, 2])
+        least = (1 - np.sqrt(1 - share)) ** 2 / share if share > 1e-6 else 1e-6
+        return float(least), float(1 / least)
 
-    def _set_losses(self, q: float | None, piezo: float | None, tan_delta: float | None) -> None:
-        for name, value in zip(LOSSES, (q, piezo, tan_delta), strict=True):
+    def most_piezo_loss(self, loss_factors: Floats) -> float:
+        """The largest with which every strain and field lose energy, given the other losses."""
+        mechanical, _, dielectric, thickness = loss_factors
+        if not (self.is_piezoelectric and mechanical):
+            return 0.0
+        lost = mechanical * self.stiffness + (thickness - mechanical) * self._thickness_part
+        e = self.piezo_stress
+        ratios = np.linalg.solve(self.permittivity, e @ np.linalg.solve(lost, e.T))
+        return float(np.sqrt(dielectric / np.linalg.eigvals(ratios).real.max()))
+
+    @property
+    def _thickness_part(self) -> Floats:
+        along = np.arange(6) == 2
+        return np.asarray(self.stiffness * np.add.outer(along / 2, along / 2))
+
+    def _set_losses(
+        self,
+        q: float | None,
+        piezo: float | None,
+        tan_delta: float | None,
+        thickness_q: float | None,
+    ) -> None:
+        for name, value in zip(LOSSES, (q, piezo, tan_delta, thickness_q), strict=True):
             vars(self)[name] = None if value is None else float(numbers(value, name, ()))
         if q is not None and q < 1:
             raise InputError(f"mechanical_q is a quality factor such as 80, not {q:g}")
+        if thickness_q is not None:
+            if not (q and self.is_piezoelectric):
+                raise InputError("thickness_q is for a piezoelectric material with a mechanical_q")
+            least, most = (q * ratio for ratio in self.thickness_loss_range)
+            if not least < thickness_q < most:
+                raise InputError(
+                    f"with a thickness_q of {thickness_q:g} the material would give out energy. "
+                    f"Its mechanical_q allows {least:.3g} to {most:.3g}"
+                )
         if tan_delta is not None and not 0 <= tan_delta < 1:
             raise InputError(f"tan_delta is a ratio, so 2% is 0.02, not {tan_delta:g}")
         if tan_delta is not None and not self.is_dielectric:
             raise InputError("tan_delta is the loss of a permittivity, and this material has none")
         if piezo is not None and not self.is_piezoelectric:
             raise InputError("piezo_loss is for a piezoelectric material")
-        if piezo and abs(piezo) > (most := most_piezo_loss(self.loss_factors, self.coupling_ratio)):
+        if piezo and abs(piezo) > (most := self.most_piezo_loss(self.loss_factors)):
             raise InputError(
                 f"with a piezo_loss of {piezo:g} the material would give out energy. Its "
                 f"mechanical_q and tan_delta allow at most {most:.3g}"
@@ -205,11 +249,6 @@ class Material:
         else:
             kind = "conductor" if self.conductor else "elastic"
         return f"<Material: {kind}, density {self.density:g}>"
-
-
-def most_piezo_loss(loss_factors: Floats, coupling_ratio: float) -> float:
-    """The largest with which every strain and field lose energy, given the losses of c and ε."""
-    return float(np.sqrt(loss_factors[0] * loss_factors[2] / coupling_ratio))
 
 
 def _one(**forms: Any) -> tuple[str, Any]:

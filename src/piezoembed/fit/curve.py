@@ -327,7 +327,7 @@ def _values(fitting: CurveSearch, found: CurveSolution) -> Iterator[FittedValue]
             if isinstance(owner, int):
                 return fitting.leads(v, owner)[[LEADS.index(word)]]
             loss = fitting.losses(v, owner)[[LOSSES.index(word)]]
-            return 1 / loss if word == "mechanical_q" else loss
+            return 1 / loss if word.endswith("_q") else loss
 
         error = np.linalg.norm(slopes_of(value, found.unknowns) @ found.spread)
         name = (

@@ -13,10 +13,10 @@ from piezoembed.arrays import Floats, Ints, Numbers
 from piezoembed.errors import InputError
 from piezoembed.fem.design import Design
 from piezoembed.fem.discretisation import has_estimate
-from piezoembed.fem.material import LOSSES, most_piezo_loss
+from piezoembed.fem.material import LOSSES, Material
 from piezoembed.fit import mesh_error
 from piezoembed.fit.driven import DrivenCurve, DrivenModel
-from piezoembed.fit.family import Family, main_material, share_of
+from piezoembed.fit.family import Family, main_material, share_of, thickness_share_of
 from piezoembed.fit.narrowing import (
     WIDTHS,
     Trial,
@@ -26,7 +26,7 @@ from piezoembed.fit.narrowing import (
     log_ratio,
     rms,
 )
-from piezoembed.fit.parameter import LEADS, stated_losses
+from piezoembed.fit.parameter import LEADS, passive_thickness_loss, stated_losses
 from piezoembed.measure import Measurements, Sweep
 from piezoembed.measure.values import CAPACITANCE, COUPLING, FREQUENCY
 from piezoembed.model import Model, to_hz
@@ -40,6 +40,8 @@ _MOST_POINTS = 1000
 _LEAST_MISFIT, _MOST_MISS = 0.002, 0.02
 _MODAL_LOSS, _MODAL_PHASE = 0.2, 0.01
 """How far a mode's loss, relatively, and the phase of its coupling may be from the materials'."""
+_THICKNESS_LOSS = 0.7
+"""The prior of the logarithm of the loss of a ceramic's c33 over its other mechanical loss."""
 _NEAR, _FAR = 0.02, 0.15
 """In ln(factor): a move beyond the first renews the basis, and beyond the second repeats a step."""
 _MAX_REPEATS, _MAX_LAST_STEPS = 2, 8
@@ -81,6 +83,7 @@ class Part:
             data.capacitance_uncertainty or CAPACITANCE,
         )
         self.design = family.design_at(np.zeros(len(places)))
+        self.fitted_thickness: set[str] = set()
         self.groups = _groups(self.design, family)
         self.with_mesh = has_estimate(model) and not data.same_mesh
 
@@ -103,7 +106,19 @@ class Part:
             np.array(owners),
             backend,
             self.with_mesh,
+            [
+                thickness_share_of(design, name, model)
+                if design and self.has_thickness_loss(name)
+                else None
+                for name in self.groups
+            ],
         )
+
+    def has_thickness_loss(self, name: str) -> bool:
+        """Whether a material's c33 has a loss of its own, stated or to be fitted."""
+        if self.design is None or name == REST:
+            return False
+        return name in self.fitted_thickness or bool(main_material(self.design, name).thickness_q)
 
     def sweep_without(self, farads: float, ohms: float) -> Sweep:
         """As the model should see it, with this cable and these leads."""
@@ -126,7 +141,7 @@ def _groups(design: Design | None, family: Family) -> list[str]:
     own = [
         name
         for name in design.materials
-        if name in named or stated_losses(main_material(design, name)) != [None] * 3
+        if name in named or stated_losses(main_material(design, name)) != [None] * len(LOSSES)
     ]
     others = [name for name in design.parts if name not in own and name not in design.masses]
     if design.complete and len(others) <= 1 and set(others) <= set(design.materials):
@@ -137,8 +152,8 @@ def _groups(design: Design | None, family: Family) -> list[str]:
 class Unknown(NamedTuple):
     """A loss or a lead. Its unknown is the logarithm of its value, with this prior.
 
-    That of a piezo loss is artanh of its share of the most that is passive. `owner` is a material,
-    or the number of a part.
+    That of a piezo loss is artanh of its share of the most that is passive, and the loss of c33 is
+    taken over the mechanical one. `owner` is a material, or the number of a part.
     """
 
     owner: str | int
@@ -183,11 +198,12 @@ class CurveSearch:
         self._priors, self._asked = parts[0].family.priors, parts[0].family.extras
         self.extras: list[Unknown] = []
         self._stated: dict[str, Sequence[float | None]] = {}
-        self._ratios: dict[str, float] = {}
+        self._materials: dict[str, Material | None] = {}
         for number, part in enumerate(parts):
             for name in part.groups:
                 if name not in self._stated:
                     self._add_losses(part, name)
+            part.fitted_thickness = {str(x.owner) for x in self.extras if x.word == LOSSES[3]}
             self._add_leads(part, number)
         self._count, meshes = len(self._priors), np.ones(len(parts))
         self._first_extra = self._count + len(parts)
@@ -232,13 +248,19 @@ class CurveSearch:
         return CurveSolution(v, root, spread, before, after, moved, self._solves)
 
     def losses(self, v: Floats, name: str) -> Floats:
-        """The loss factors of c, e and ε."""
+        """As `Material.loss_factors`."""
         own = self._own(v, name)
         values = np.array([value or 0.0 for value in self._stated[name]])
         for block in (0, 2):
             if LOSSES[block] in own:
                 values[block] = np.exp(np.clip(own[LOSSES[block]], *np.log(_LOSSES)))
-        most = most_piezo_loss(values, self._ratios[name]) if self._ratios[name] else 0.0
+        if LOSSES[3] in own:
+            values[3] = values[0] * np.exp(np.clip(own[LOSSES[3]], -10, 10))
+        if material := self._materials[name]:
+            values[3] = passive_thickness_loss(material, values[0], values[3] or values[0])
+            most = material.most_piezo_loss(values)
+        else:
+            values[3], most = values[0], np.sqrt(values[0] * values[2] / _USUAL_RATIO)
         values[1] = most * np.tanh(own[LOSSES[1]]) if LOSSES[1] in own else values[1]
         values[1] = np.clip(values[1], -most, most)
         return values
@@ -265,18 +287,29 @@ class CurveSearch:
     def _add_losses(self, part: Part, name: str) -> None:
         """One that is stated stays, unless it is a parameter. A curve needs the others too."""
         material = main_material(part.design, name) if part.design and name != REST else None
-        stated: Sequence[float | None] = stated_losses(material) if material else [None] * 3
+        stated: Sequence[float | None] = (
+            stated_losses(material) if material else [None] * len(LOSSES)
+        )
         self._stated[name] = stated
-        self._ratios[name] = material.coupling_ratio if material else _USUAL_RATIO
+        self._materials[name], is_piezoelectric = (
+            material,
+            not material or material.is_piezoelectric,
+        )
         swept = float(np.median([1 / one.q for one in part.sweep.circuit.branches]))
         usual = max(swept, 10 * _LOSSES[0]), 0.0, _USUAL_TAN_DELTA
-        has = True, self._ratios[name] > 0, material is None or material.is_dielectric
-        for block, word in enumerate(LOSSES):
+        has = True, is_piezoelectric, material is None or material.is_dielectric
+        for block, word in enumerate(LOSSES[:3]):
             asked = self._asked.prior(name, word)
             if has[block] and (asked or stated[block] is None):
                 centre = 0.0 if block == 1 else np.log(stated[block] or usual[block])
                 prior = asked if asked and stated[block] and block != 1 else _UNSTATED
                 self.extras.append(Unknown(name, word, centre, prior))
+        # A curve that tells c33 from the other stiffnesses also shows its loss.
+        has_c33 = ((self._priors.names == name) & (self._priors.properties == "c33")).any()
+        is_asked = self._asked.prior(name, LOSSES[3]) or (has_c33 and stated[0] is None)
+        if material and is_piezoelectric and is_asked:
+            ratio = stated[3] / stated[0] if stated[3] and stated[0] else 1.0
+            self.extras.append(Unknown(name, LOSSES[3], np.log(ratio), _THICKNESS_LOSS))
 
     def _add_leads(self, part: Part, number: int) -> None:
         """A resistance that the sweep's circuit has found is fitted again, on the model."""
@@ -294,8 +327,8 @@ class CurveSearch:
         for part in self.parts:
             part.renew(v, self._backend)
         if design := self.parts[0].family.design_at(self.parts[0].small.anchor):
-            for name in set(design.materials) & set(self._ratios):
-                self._ratios[name] = main_material(design, name).coupling_ratio
+            for name in set(design.materials) & set(self._materials):
+                self._materials[name] = main_material(design, name)
 
     def _smoothing(self, v: Floats, width: float) -> list[Weighing]:
         return [
@@ -373,7 +406,7 @@ class _Compared:
         values, self._iw = self._extras(v), 2j * np.pi * part.hz
         weights = part.family.priors.weights(v[part.places])
         self._mesh = float(v[search.mesh_place(number)])
-        self.curve = DrivenCurve(small, weights, values[:-2].reshape(-1, 3), part.hz, self._mesh)
+        self.curve = DrivenCurve(small, weights, values[:-2].reshape(-1, 4), part.hz, self._mesh)
         self._own = self._iw * self.curve.farads / part.sweep.fraction
         self._across = self._own + self._iw * values[-2]
         self._whole = self._across / (1 + values[-1] * self._across)

@@ -17,6 +17,7 @@ import scipy.linalg as la
 from piezoembed.arrays import Bools, Floats, Ints, Numbers
 from piezoembed.errors import InputError
 from piezoembed.fem.discretisation import SampledMesh
+from piezoembed.fem.material import THICKNESS_STEP
 from piezoembed.fit.slopes import Share, Slopes, combined, electric_rows
 from piezoembed.model import Model, to_eigenvalues
 from piezoembed.solve import Backend, ShiftInvert
@@ -52,6 +53,8 @@ class DrivenModel:
         M, and its slopes.
     owners : array
         The group whose losses each slope has.
+    thickness : (groups, motions, motions) array
+        The part of each group's K that has the loss of c33, if that is its own; or zeros.
     mesh : (motions, motions) array
         The further mass that would put the swept modes where a converged mesh has them.
     farads : float
@@ -62,6 +65,7 @@ class DrivenModel:
     stiffness: Floats
     mass: Floats
     owners: Ints
+    thickness: Floats
     mesh: Floats
     farads: float
 
@@ -77,6 +81,7 @@ class DrivenModel:
         owners: Ints,
         backend: Backend,
         with_mesh: bool = False,
+        thickness: Sequence[Share | None] = (),
     ) -> DrivenModel:
         """`groups` have losses of their own, and whatever else is in K is a last group."""
         fields = _Fields(model, electrode, band_hz, slopes, backend)
@@ -98,7 +103,11 @@ class DrivenModel:
         mesh = np.zeros_like(mass[0])
         if with_mesh:
             mesh = _mesh_mass(model, basis[fields.rows], parts[0], mass[0], band_hz)
-        return cls(anchor, stiffness, mass, owners, mesh, farads)
+        of_thickness = np.zeros((len(groups) + 1, count, count))
+        for group, share in enumerate(thickness):
+            if share:
+                of_thickness[group] = motions.T @ share.stiffness(motions) / THICKNESS_STEP
+        return cls(anchor, stiffness, mass, owners, of_thickness, mesh, farads)
 
     @cached_property
     def blocks(self) -> list[tuple[int, int, slice, slice, Floats]]:
@@ -114,7 +123,7 @@ class DrivenModel:
 
 
 class DrivenCurve:
-    """The response of a `DrivenModel` at some weights, with (groups, 3) losses of c, e and ε.
+    """The response of a `DrivenModel` at some weights, with each group's four loss factors.
 
     `mesh` is the scale on the mesh's estimated error. One complex eigensolve gives every frequency.
 
@@ -133,10 +142,11 @@ class DrivenCurve:
         self._moves, count = weights - small.anchor, small.mass.shape[1]
         self._owners = np.concatenate([np.arange(len(losses)), small.owners])
         self._amounts = np.concatenate([np.ones(len(losses)), self._moves])
-        self._lossy = (1 + _SIGNS * losses)[self._owners]
+        self._lossy = (1 + _SIGNS * losses[:, :3])[self._owners]
         K = np.zeros(small.stiffness.shape[1:], complex)
         for number, block, rows, columns, values in small.blocks:
             K[rows, columns] += self._amounts[number] * self._lossy[number, block] * values
+        K[:count, :count] += 1j * np.tensordot(losses[:, 3] - losses[:, 0], small.thickness, 1)
         K[count:, :count] = K[:count, count:].T
         self._mass = small.mass[0] + np.tensordot(self._moves, small.mass[1:], 1)
         self._mass += mesh * small.mesh
@@ -197,8 +207,12 @@ class DrivenCurve:
             if mass.any():
                 slope -= self._values * _form(motions, mass, motions)
         forms *= self._amounts[:, None, None]
-        by_loss = np.zeros((len(forms) - len(by_weight), 3, points), complex)
-        np.add.at(by_loss, self._owners, _SIGNS[:, None] * forms)
+        by_loss = np.zeros((len(forms) - len(by_weight), 4, points), complex)
+        np.add.at(by_loss[:, :3], self._owners, _SIGNS[:, None] * forms)
+        for own, part in zip(by_loss, small.thickness, strict=True):
+            if part.any():
+                own[3] = 1j * _form(motions, part, motions)
+                own[0] -= own[3]
         by_frequency = -2 * self._values * _form(motions, self._mass, motions)
         by_mesh = -self._values * _form(motions, small.mesh, motions)
         by_scale = np.array([by_mesh, by_frequency, self._lossy[:, 1] @ forms[:, 1]])

@@ -34,7 +34,7 @@ from piezoembed.fit.slopes import Share, Slopes, check_same_rows, combined, elec
 from piezoembed.model import Electrodes, Model
 
 MAX_PARAMETERS = 100
-_ANY_LOSS = {"mechanical_q": 1.0, "piezo_loss": 0.0, "tan_delta": 0.0}
+_ANY_LOSS = {"mechanical_q": 1.0, "piezo_loss": 0.0, "tan_delta": 0.0, "thickness_q": 1.0}
 """Values that any material takes, if it can have such a loss at all."""
 _PRINTED = 1e-3
 """Of an export's step, the most that its few digits and its solver's rounding may change."""
@@ -305,6 +305,12 @@ def share_of(design: Design, name: str, model: Model) -> Share:
     return Share.between(model, design.with_pieces({name: doubled}).model(quiet=True))
 
 
+def thickness_share_of(design: Design, name: str, model: Model) -> Share:
+    """What `THICKNESS_STEP` of the part of c that has the loss of c33 adds to K."""
+    stiffer = [piece.with_stiffer_thickness() for piece in design.pieces(name)]
+    return Share.between(model, design.with_pieces({name: stiffer}).model(quiet=True))
+
+
 def shares_of_parts(design: Design, names: Sequence[str], model: Model) -> dict[str, Share]:
     """If these make up the whole model, the largest is left out: it is what the others leave."""
     cells, names = design.cells, list(names)
@@ -352,7 +358,9 @@ def _extras(parameters: Sequence[Parameter], design: Design | None) -> Extras:
             elif is_extra(one):
                 if design is None:
                     raise InputError("matrices have no materials; their losses are fitted anyway")
-                main_material(design, one.name).with_losses(**{word: _ANY_LOSS[word]})
+                main_material(design, one.name).with_losses(
+                    **{"mechanical_q": 1.0, word: _ANY_LOSS[word]}
+                )
                 named[design.spelled(one.name), word] = one.uncertainty
             elif design and word == "all":
                 whole.add(design.spelled(one.name))

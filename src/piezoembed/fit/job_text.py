@@ -116,7 +116,7 @@ def _data_sheet(material: Material) -> Iterator[tuple[str, Any]]:
         factors = {"k31": k[2, 0], "k33": k[2, 2], "k15": k[0, 4], "kp": planar, "kt": thickness}
         yield "coupling_factors", factors
     if material.tan_delta is not None:
-        mechanical, piezo, dielectric = material.loss_factors
+        mechanical, piezo, dielectric = material.loss_factors[:3]
         share = clamped[2, 2] / free[2, 2]
         yield "tan_delta_free", share * dielectric + (1 - share) * (mechanical + 2 * piezo)
 

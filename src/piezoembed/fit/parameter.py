@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 from piezoembed.arrays import Floats, Ints, Numbers
 from piezoembed.errors import InputError, suggest
 from piezoembed.fem import Material
-from piezoembed.fem.material import LOSSES, most_piezo_loss
+from piezoembed.fem.material import LOSSES
 from piezoembed.fem.values import about, choice, numbers, positive
 from piezoembed.model import Model
 
@@ -39,6 +39,7 @@ _DATA_SHEET = 0.02
 _WIDEST = 3.0
 _PASSIVE = 0.9999
 """Of the largest piezo loss, so that it is still allowed once it has been written and read."""
+_ROOM = 1.02
 _TURNS = Rotation.from_rotvec(
     [angle * axis for axis in np.eye(3) for angle in (np.pi, 2 * np.pi / 3, np.pi / 2, 1.0)]
     + [2 * np.pi / 3 * np.ones(3) / np.sqrt(3)]
@@ -63,7 +64,7 @@ class Parameter:
     property : str
         Of a material: "stiffness" (cE), "density", "piezo" (e), "permittivity" (εS), or one
         constant such as "c33", "e31" or "eps33", with those that its symmetry ties to it.
-        With a sweep, also "mechanical_q", "piezo_loss" or "tan_delta". "all" stands for each
+        With a sweep, also a loss of `Material`, such as "mechanical_q". "all" stands for each
         independent constant of c, e and ε, and with a sweep for the losses too.
     uncertainty : float
         One standard deviation of ln(factor) before the measurements. By default it is 0.1, which
@@ -168,18 +169,28 @@ def material_of(law: Floats) -> Material:
 
 
 def with_passive_losses(material: Material, loss_factors: Sequence[float | None]) -> Material:
-    """With those of c, e and ε that it can have. The piezo loss gives way as far as it must."""
-    mechanical, piezo, dielectric = loss_factors
+    """With those of its `loss_factors` that it can have. The piezo loss gives way as it must."""
+    mechanical, piezo, dielectric, thickness = loss_factors
     q = 1 / mechanical if mechanical else None
-    material = material.with_losses(q, None, dielectric if material.is_dielectric else None)
+    tan_delta = dielectric if material.is_dielectric else None
+    thickness_q = None
+    if mechanical and thickness and thickness != mechanical and material.is_piezoelectric:
+        thickness_q = 1 / passive_thickness_loss(material, mechanical, thickness)
+    material = material.with_losses(q, None, tan_delta, thickness_q)
     if piezo is None or not material.is_piezoelectric:
         return material
-    most = _PASSIVE * most_piezo_loss(material.loss_factors, material.coupling_ratio)
-    return material.with_losses(q, float(np.clip(piezo, -most, most)), material.tan_delta)
+    most = _PASSIVE * material.most_piezo_loss(material.loss_factors)
+    return material.with_losses(q, float(np.clip(piezo, -most, most)), tan_delta, thickness_q)
+
+
+def passive_thickness_loss(material: Material, mechanical: float, thickness: float) -> float:
+    """The nearest loss of c33 that leaves some room for a piezo loss."""
+    least, most = material.thickness_loss_range
+    return float(np.clip(thickness, _ROOM * least * mechanical, most / _ROOM * mechanical))
 
 
 def stated_losses(material: Material) -> list[float | None]:
-    """The loss factors of c, e and ε, or None."""
+    """Its `loss_factors`, with None for each that is not stated."""
     pairs = zip(LOSSES, material.loss_factors.tolist(), strict=True)
     return [None if getattr(material, word) is None else value for word, value in pairs]
 

@@ -116,6 +116,7 @@ class MaterialTable(JobTable):
     voigt: str | None = key('the order of the shears in full matrices: "ieee", "ansys", "abaqus"')
     conductor: bool | None = key("whether it is a metal, and an electrode where it meets a ceramic")
     mechanical_q: Positive | None = key("the quality factor of its stiffness, such as 80")
+    thickness_q: Positive | None = key("that of a piezoelectric material's c33, if it differs")
     tan_delta: NotNegative | None = key("the loss factor of its clamped permittivity")
     piezo_loss: float | None = key("the loss factor of e")
 
