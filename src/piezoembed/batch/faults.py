@@ -1,5 +1,6 @@
 """The likeliest cause of an outlier, from which of its quantities are out and which are not."""
 
+import math
 import re
 from collections.abc import Mapping
 from itertools import combinations
@@ -20,11 +21,13 @@ class Fault(NamedTuple):
     """What it does to each symptom: "+" raises it, "-" lowers it, and "±" does either.
 
     The first of `always` must have been measured. Any symptom that is not listed stays as it is.
+    The fault leaves at most `most_capacitance` of the usual capacitance.
     """
 
     name: str
     always: Mapping[str, str]
     sometimes: Mapping[str, str]
+    most_capacitance: float = math.inf
 
 
 FAULTS = (
@@ -43,6 +46,7 @@ FAULTS = (
         "an open electrode or a disconnected layer",
         {"capacitance": "-", "coupling": "-"},
         {"frequency": "+"},
+        most_capacitance=0.88,  # one layer of eight
     ),
     Fault(
         "a capacitance in parallel, such as another cable",
@@ -86,7 +90,12 @@ def likeliest_cause(
         if symptoms.get("fit", 0.0) > _ORDINARY:
             return "a fit that ended at other factors, since all that was measured is as usual"
         return "several small differences, which together do not suit the others"
-    costs = {x.name: _cost(x, measured) for x in FAULTS if next(iter(x.always)) in measured}
+    shares = [values[x] / spreads[x].typical for x in scores if spreads[x].symptom == "capacitance"]
+    costs = {
+        one.name: _cost(one, measured)
+        for one in FAULTS
+        if next(iter(one.always)) in measured and min(shares, default=1.0) <= one.most_capacitance
+    }
     ranked = sorted(costs, key=costs.__getitem__)[:_MOST_NAMED]
     named = [name for name in ranked if costs[name] < costs[ranked[0]] + _NEARLY_AS_LIKELY]
     if _is_one_frequency_alone(scores, spreads):

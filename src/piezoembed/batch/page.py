@@ -19,7 +19,7 @@ from piezoembed.measure import Curve
 from piezoembed.progress import stage
 from piezoembed.report.page import framed, write_html
 
-_MOST_LISTED, _MOST_CHARTS, _MOST_SWEEPS, _IN_THE_BAND = 300, 60, 8, 60
+_MOST_LISTED, _MOST_CHARTS, _MOST_SWEEPS, _IN_THE_BAND = 100, 60, 8, 60
 _MOST_DOTS, _MOST_POINTS, _LONGEST_NAME = 250, 1200, 200
 """Together these keep the page small, however many units there are."""
 _USUAL = "#eef1f5"

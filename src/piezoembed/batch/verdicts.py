@@ -252,6 +252,8 @@ def _without_shared(
     def key(outcome: Outcome, warning: RunWarning) -> tuple[str, str]:
         if not is_judged:
             return warning.kind, warning.message
+        if warning.kind == "mesh":  # it is the model's, whichever modes it names
+            return warning.kind, warning.message.partition(" mode ")[0]
         place, colon, text = warning.message.partition(": ")
         is_its_file = colon and place.startswith(outcome.name)
         message = text if is_its_file else warning.message
