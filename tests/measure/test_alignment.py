@@ -37,7 +37,7 @@ def rig(model):
     measured = [
         MeasuredMode(None, 0.98 * f, shape=x) for f, x in zip(modes.hz, shapes, strict=True)
     ]
-    return Measurements(measured, sensors=sensors)
+    return Measurements(measured, sensors=sensors, same_mesh=True)
 
 
 def test_three_points_bring_a_test_onto_the_model(model, rig):

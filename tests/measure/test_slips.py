@@ -7,7 +7,11 @@ from devices import modal_job, modal_model
 import piezoembed as pe
 
 SLIPS = [
-    ({"hz": 1.01}, None, r"1.01 Hz is about a thousand times too low for mode 1.*in kHz\?"),
+    (
+        {"hz": 1.01},
+        None,
+        r"1.01 Hz is about a thousand times too low for the model's mode 1.*in kHz\?",
+    ),
     ({"hz": 0.00099}, None, r"a million times too low.*in MHz\?"),
     ({"hz": 990e3}, None, "a thousand times too high.*under a heading of kHz"),
     ({"hz": 990e3, "antiresonance_hz": 999e3}, None, "a thousand times too high"),

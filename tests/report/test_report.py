@@ -164,7 +164,7 @@ def test_measured_shapes_give_a_mac_matrix(tmp_path):
 @pytest.mark.parametrize("fraction", [0.25, 1])
 @pytest.mark.slow
 def test_a_measured_curve_is_drawn_on_the_models_scale_or_else_warned_of(tmp_path, drawn, fraction):
-    sweep = f'[measurements]\ncurve = "sweep.csv"\nfraction = {fraction}\n'
+    sweep = f'[measurements]\ncurve = "sweep.csv"\nfraction = {fraction}\nsame_mesh = true\n'
     job = plate_job(tmp_path, sweep, "grounded", range(4))
     hz = np.linspace(1e4, 2e5, 5000)
     unmeasured = job.with_name("plain.toml")
@@ -285,7 +285,7 @@ def test_the_report_is_the_same_whatever_matplotlibs_settings(tmp_path):
 def test_a_browser_shows_the_report(tmp_path):
     if not (browser := shutil.which("chromium")):
         pytest.skip("chromium is not installed")
-    pe.run_job(plate_job(tmp_path), tmp_path)
+    pe.run_job(plate_job(tmp_path, "[measurements]\nsame_mesh = true\n"), tmp_path)
     flags = ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-sync"]
     flags += ["disable-background-networking", "disable-component-update", "window-size=1000,3000"]
     flags += [f"user-data-dir={tmp_path / 'profile'}", f"screenshot={tmp_path / 'shot.png'}"]

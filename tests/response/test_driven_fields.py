@@ -138,6 +138,7 @@ def test_a_fit_gives_the_stress_its_constants_and_its_nodes():
     hz = pe.solve_modes(truth, 8).hz
     measured = [pe.MeasuredMode(mode=k, hz=hz[k], uncertainty=1e-6) for k in range(8)]
     parameters = [pe.Parameter("metal", "stiffness"), pe.Parameter("length", dimension="x")]
+    measured = pe.Measurements(measured, same_mesh=True)
     fitted = pe.update(bar(10, STEEL), measured, parameters=parameters).updated
     found, exact = (fields(one, 0, amplitude=1e-6) for one in (fitted, truth))
     assert close(found.stress, exact.stress, 1e-3)
