@@ -288,11 +288,22 @@ def test_modes_inside_the_spectrum_need_no_factor_near_zero(shifts, make, first)
         np.sort(abs(exact - exact[first + 6]))[:12],
         atol=1e-9 * exact[first],
     )
-    shifts.clear()
-    low, high = exact[first] * 0.99999, exact[first + 11] * 1.00001
-    band = pe.solve_modes(make(), band_hz=(low, high))
-    assert len(shifts) == 2 and band.complete and band.driver == "mixed-lanczos"
-    assert_allclose(band.hz, exact[(exact > low) & (exact < high)], rtol=1e-11)
+    for count, factorizations in ((4, 2), (12, 3)):
+        shifts.clear()
+        low, high = exact[first] * 0.99999, exact[first + count - 1] * 1.00001
+        band = pe.solve_modes(make(), band_hz=(low, high))
+        assert len(shifts) == factorizations and band.complete and band.driver == "mixed-lanczos"
+        assert_allclose(band.hz, exact[(exact > low) & (exact < high)], rtol=1e-11)
+
+
+def test_a_search_inside_that_stalls_goes_on_in_double(shifts, monkeypatch):
+    monkeypatch.setattr(mixed, "_MAX_ROUNDS", 1)
+    exact = dense_hz(plate())
+    with ModalSolver(plate(), lowest=6) as solver:
+        solver.find(6, near_hz=exact[45])
+        modes = solver.confirm()
+        assert not solver.operator.is_single and modes.complete
+    assert_allclose(modes.hz, exact[modes.indices], rtol=1e-11)
 
 
 def test_an_update_inside_the_spectrum_still_has_its_bound(shifts):
@@ -312,8 +323,8 @@ def test_a_band_whose_search_misses_a_mode_is_filled(shifts, monkeypatch):
 
     def forgetful(operator, route, count, known=None, below=0):
         found = honest(operator, route, count, known, below=below)
-        return Found.from_basis(operator, np.delete(found.shapes, 8, 1), "") if below else found
+        return Found.from_basis(operator, np.delete(found.shapes, 2, 1), "") if below else found
 
     monkeypatch.setattr(counting, "search", forgetful)
-    band = pe.solve_modes(plate(), band_hz=(exact[40] * 0.99999, exact[51] * 1.00001))
-    assert_allclose(band.hz, exact[40:52], rtol=1e-11)
+    band = pe.solve_modes(plate(), band_hz=(exact[40] * 0.99999, exact[47] * 1.00001))
+    assert_allclose(band.hz, exact[40:48], rtol=1e-11)

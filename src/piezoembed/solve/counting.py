@@ -22,8 +22,9 @@ from piezoembed.solve.routes import Route
 from piezoembed.solve.search import MAX_SEARCHES, SPARE, Found, polish, search
 
 MOST_IN_A_SLICE = 100
-_MOST_FROM_THE_EDGE = 40
-"""From a count's own factor a search takes more steps, but fewer than a factorization costs."""
+_MOST_FROM_THE_EDGE = 8
+"""From a count's own factor, a search must also resolve as many modes beyond the edge. For more
+than these, that costs more than a factorization in the middle."""
 _OFF_CENTRE, _NARROWEST = 0.4987, 1e-4
 
 

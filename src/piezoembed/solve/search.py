@@ -1,4 +1,4 @@
-"""Searches for the modes nearest to the operator's shift. They solve with it, and never factor."""
+"""Searches for the modes nearest to the operator's shift. They leave that shift where it is."""
 
 from dataclasses import dataclass, replace
 
@@ -108,8 +108,10 @@ def search(
             try:
                 basis = mixed_lanczos(operator, count, known, spare, below=below)
             except TooCoarseError:
-                if (operator.shift or 0.0) < 0:
+                if (shift := operator.shift or 0.0) < 0:
                     raise
+                operator.use_double()  # which is far quicker than refining each solve
+                operator.move_near(shift)
                 return search(operator, replace(route, driver=route.fallback), count + below, known)
         elif driver == "lanczos":
             basis = thick_restart(operator, count, known)
