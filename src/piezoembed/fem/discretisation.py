@@ -263,7 +263,7 @@ def _sample(geometry: Geometry, sections: Sequence[Section], bonds: Ints) -> Flo
     much of the error is there. So many are drawn that the cells two deep around them fit the work.
     """
     count = len(geometry.points)
-    work = sum(one.nodes.size * (5 if one.formulation == "incompatible" else 1) for one in sections)
+    work = sum(one.nodes.size * (3 if one.formulation == "incompatible" else 1) for one in sections)
     corners = [one.nodes[:, : len(one.kind.shape.corners)] for one in sections]
     regions = np.bincount(joined([np.unique(one) for one in corners]), minlength=count)
     is_corner = regions > 0
