@@ -1,6 +1,8 @@
 """A batch finds the units that differ, says why, and reports on the line."""
 
 import re
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from batch_helpers import chain_hz, chain_job, summary_rows, write_table
 from devices import branches, modal_job, write_sweep, written
 
 import piezoembed as pe
+from piezoembed.batch import verdicts
 from piezoembed.batch.spread import spreads_of
 
 HEADINGS = ["case", "mode_1_hz", "mode_2_hz", "mode_3_hz"]
@@ -53,8 +56,8 @@ def test_bad_units_are_named_with_their_causes(job, tmp_path, cli):
     assert said["u20"].startswith("mode_2_hz is") and "mistyped" in said["u20"]
     assert float(re.search(r"([\d.]+) standard", said["u20"])[1]) == pytest.approx(17, rel=0.3)
     assert "kHz" in batch.failed[0].reason
-    verdicts = {row["case"]: row["verdict"] for row in summary_rows(tmp_path / "out")}
-    assert [verdicts[x] for x in ("u0", "u3", "u31")] == ["pass", "outlier", "fail"]
+    given = {row["case"]: row["verdict"] for row in summary_rows(tmp_path / "out")}
+    assert [given[x] for x in ("u0", "u3", "u31")] == ["pass", "outlier", "fail"]
     page = page_text(batch)
     assert "36 of 40 pass" in page and page.index("u31") < page.index("u9") < page.index("u3<")
     assert "36 of 40 pass" in batch._repr_html_()
@@ -138,6 +141,13 @@ def test_a_later_batch_is_judged_against_an_earlier_one(job, tmp_path):
     for earlier, cause in [("b", "only 3 finished"), ("job", "holds no cases"), ("d", "itself")]:
         with pytest.raises(pe.InputError, match=cause):
             pe.run_cases(job, table, tmp_path / "d", against=tmp_path / earlier)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_batch_of_an_earlier_release_can_be_the_measure(tmp_path, monkeypatch, version):
+    monkeypatch.setattr(verdicts, "FEWEST", 1)
+    folder = shutil.copytree(Path(__file__).with_name(f"saved-version-{version}"), tmp_path / "old")
+    assert np.nanmin(verdicts.Earlier.read(folder).columns["mode_1_hz"]) > 0
 
 
 def test_names_stay_text_and_a_runs_report_stays(job, tmp_path):

@@ -290,8 +290,9 @@ def _quantities(certificate: dict[str, Any]) -> dict[str, float]:
     for target in certificate["targets"]:
         mode, hz = f"mode_{target['mode']}", target["target_hz"]
         values[f"{mode}_hz"] = hz
-        measured = [one for one in target["antiresonances"] if one["target_hz"]]
-        for one in target["antiresonances"]:
+        antiresonances = target.get("antiresonances", [])  # version 1 has no such list
+        measured = [one for one in antiresonances if one["target_hz"]]
+        for one in antiresonances:
             values.setdefault(f"{mode}_antiresonance_hz", one["target_hz"] or one["after_hz"])
             values[f"{mode}_antiresonance_hz@{one['electrode']}"] = (
                 one["target_hz"] or one["after_hz"]
