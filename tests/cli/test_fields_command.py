@@ -133,7 +133,7 @@ def test_the_model_is_never_overwritten(cli, horn, tmp_path):
     before = source.read_bytes()
     outcome = cli("fields", source, "--mode", 2, "-o", tmp_path)
     assert (outcome.status, source.read_bytes()) == (2, before)
-    assert "is the model itself" in outcome.err
+    assert "nothing was written" in outcome.err
 
 
 def test_a_model_without_a_design_says_what_it_lacks(cli, horn, tmp_path):

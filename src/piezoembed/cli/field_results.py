@@ -29,7 +29,6 @@ _LENGTH = re.compile(rf"((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?) ?({'|'.join(_METR
 _USUAL_AMPLITUDE = 1e-6
 _SMALL = 0.2
 """Of the model's size. A larger amplitude is a slip of the unit."""
-_FILES = "fields.vtu", "fields.png", "line.csv", "line.png"
 _MOST_ROWS = 20
 
 
@@ -47,10 +46,6 @@ class FieldsCommand:
         self._line = None if arguments.line is None else _parse_line(arguments.line)
         self._shunts = parse_shunts(arguments.shunt)
         self._folder = None if arguments.output is None else check_folder(arguments.output)
-        for path in [self._folder / name for name in _FILES] if self._folder else ():
-            source = arguments.source
-            if source and source.exists() and path.exists() and path.samefile(source):
-                raise InputError(f"{path}: is the model itself; choose another folder for -o")
 
     def run(self, model: Model, backend: str) -> dict[str, Any]:
         """Write any files, and return the result as JSON values."""

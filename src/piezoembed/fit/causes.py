@@ -17,13 +17,13 @@ from piezoembed.errors import InputError
 from piezoembed.fem import Material
 from piezoembed.fem.design import Design
 from piezoembed.fem.discretisation import mesh_errors
-from piezoembed.fit.family import priors_of, share_of
+from piezoembed.fit.family import priors_of, shares_of_parts
 from piezoembed.fit.mesh_error import EXACT, SIMULATED
 from piezoembed.fit.misfit import Misfit, misfit_at
 from piezoembed.fit.parameter import PROPERTIES, Parameter
 from piezoembed.fit.posterior import FALSE_ALARMS, HOPELESS, Posterior, most_probable
 from piezoembed.fit.reduced_basis import ReducedBasis
-from piezoembed.fit.slopes import Share, Slopes, check_same_rows
+from piezoembed.fit.slopes import Slopes, check_same_rows
 from piezoembed.linalg.dense import column_dots
 from piezoembed.linalg.threads import serial_numpy
 from piezoembed.measure import Measured, Measurements
@@ -317,18 +317,9 @@ def _slopes(source: Design | Model, model: Model) -> tuple[list[Parameter], Slop
     if isinstance(source, Model) or len(source.parts) > MAX_PARTS:
         parameters, mix = _candidates(_properties_by_part(model), [])
         return parameters, Slopes([], mix)
-    names, cells = list(source.parts), source.cells
-    sections = cells.sections(model) if cells and len(names) > 1 else {}
-    if source.complete:
-        names.remove(max(names, key=lambda x: sum(one.nodes.size for one in sections.get(x, ()))))
-    shares = [
-        Share.of(*cells.matrices(model, sections[name]))
-        if cells and name in sections
-        else share_of(source, name, model)
-        for name in names
-    ]
-    parameters, mix = _candidates(_properties_by_part(source), names)
-    return parameters, Slopes(shares, mix)
+    shares = shares_of_parts(source, list(source.parts), model)
+    parameters, mix = _candidates(_properties_by_part(source), list(shares))
+    return parameters, Slopes(list(shares.values()), mix)
 
 
 def _best_factors(

@@ -3,7 +3,7 @@
 from piezoembed.solve.backends.choice import BACKENDS, Backend
 from piezoembed.solve.backends.slepc import Slepc
 from piezoembed.solve.operator import ShiftInvert
-from piezoembed.solve.request import MAX_MODES, Request, lowest_count
+from piezoembed.solve.request import MAX_MODES, Request, expected_count
 from piezoembed.solve.routes import DRIVERS
 from piezoembed.solve.solver import ModalSolver, solve_modes
 
@@ -16,6 +16,6 @@ __all__ = [
     "Request",
     "ShiftInvert",
     "Slepc",
-    "lowest_count",
+    "expected_count",
     "solve_modes",
 ]

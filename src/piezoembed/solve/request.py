@@ -99,9 +99,12 @@ class Band:
         return np.where(modes.rigid, self.low_hz == 0, is_inside)
 
 
-def lowest_count(count: int | None, near_hz: float | None, band_hz: Any) -> int | None:
-    """`lowest` for a `ModalSolver`. A band is taken for a few modes until it is counted."""
-    return count if band_hz is None else 1
+def expected_count(count: int | None, band_hz: Any) -> int | None:
+    """How many modes a `ModalSolver` should plan for. A band is a few until it is counted."""
+    if band_hz is None:
+        return count
+    _edges(band_hz)  # so that a wrong band is refused before the ordering
+    return 1
 
 
 def _edges(band_hz: Any) -> tuple[float, float]:

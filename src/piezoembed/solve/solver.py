@@ -22,7 +22,7 @@ from piezoembed.solve.backends.choice import Backend
 from piezoembed.solve.counting import Count, Slice
 from piezoembed.solve.estimate import Estimate
 from piezoembed.solve.operator import ShiftInvert
-from piezoembed.solve.request import MAX_MODES, Band, Request, lowest_count
+from piezoembed.solve.request import MAX_MODES, Band, Request, expected_count
 from piezoembed.solve.routes import choose_route
 from piezoembed.solve.search import SPARE, Found, cover, search
 from piezoembed.solve.shifts import Bottom
@@ -71,7 +71,7 @@ def solve_modes(
     """
     if band_hz is not None and (count is not None or near_hz is not None):
         raise InputError("band_hz finds every mode in the band, so it takes no count or near_hz")
-    wanted = lowest_count(count, near_hz, band_hz)
+    wanted = expected_count(count, band_hz)
     estimate = check_complete and band_hz is None and near_hz is None
     with ModalSolver(model, backend, driver=driver, lowest=wanted, estimate=estimate) as solver:
         if band_hz is not None:

@@ -18,7 +18,7 @@ from piezoembed.response.material_losses import losses_in_modes
 from piezoembed.response.modal import ModalSum
 from piezoembed.response.ports import Ports, has_return_path, usual_electrode
 from piezoembed.response.reduction import TOLERANCE, superpose
-from piezoembed.solve import MAX_MODES, Backend, ModalSolver, lowest_count
+from piezoembed.solve import MAX_MODES, Backend, ModalSolver, expected_count
 from piezoembed.solve.estimate import Estimate
 from piezoembed.updating.polish import adopt
 
@@ -259,7 +259,7 @@ def solve_basis(
     and is done again in the rare case that the count finds a missed mode.
     """
     ports = _ports_for(model, needs)  # this takes memory, so it comes before the factorization
-    lowest = lowest_count(search.modes or _FEWEST, search.near_hz, search.band_hz)
+    lowest = expected_count(search.modes or _FEWEST, search.band_hz)
 
     def on_the_factor(modes: Modes) -> tuple[Basis, Result | None]:
         basis = replace(Basis.of(solver, modes, needs, ports), by_place=search.given is not None)

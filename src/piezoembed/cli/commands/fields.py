@@ -4,7 +4,14 @@ import argparse
 from pathlib import Path
 
 from piezoembed.cli.output import add_strict, held_warnings, print_json, print_warning
-from piezoembed.cli.sources import add_backend, add_circuits, add_nominal, add_source, load_updated
+from piezoembed.cli.sources import (
+    add_backend,
+    add_circuits,
+    add_nominal,
+    add_source,
+    load_updated,
+    source_files,
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -50,9 +57,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from piezoembed.cli.field_results import FieldsCommand, print_fields
+    from piezoembed.io.protection import sparing
 
     command = FieldsCommand(arguments)
-    with held_warnings() as warnings:
+    with held_warnings() as warnings, sparing(source_files(arguments)):
         facts = command.run(*load_updated(arguments))
     facts["warnings"] = [warning.to_dict() for warning in warnings]
     if arguments.json:

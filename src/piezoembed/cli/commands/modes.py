@@ -66,7 +66,7 @@ def _solve(model: "Model", arguments: argparse.Namespace) -> tuple["Modes", dict
     from piezoembed.response.kept import kept_modes
     from piezoembed.response.participation import coupling_factors, solved_coupling_factors
     from piezoembed.response.ports import Ports, chosen_electrode
-    from piezoembed.solve import ModalSolver, lowest_count, solve_modes
+    from piezoembed.solve import ModalSolver, expected_count, solve_modes
 
     band, near_hz, driver = arguments.band, arguments.near_hz, arguments.driver
     count, backend = None if band else arguments.count, arguments.backend or "auto"
@@ -87,7 +87,7 @@ def _solve(model: "Model", arguments: argparse.Namespace) -> tuple["Modes", dict
     if kept:
         factors = coupling_factors(model, kept, name, backend=backend).tolist()
         return kept, {"k_eff": factors, "k_eff_electrode": name}
-    lowest = lowest_count(count, near_hz, band)
+    lowest = expected_count(count, band)
     with ModalSolver(model, backend, driver=driver, lowest=lowest) as solver:
         found = solver.find_band(band) if band else solver.find(count, near_hz=near_hz)
         factors = solved_coupling_factors(solver, found, ports).tolist() if len(found) else []
